@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cassm_torch.data.loading import load_recording
 from cassm_torch.data.lorenz import simulate_lorenz
+from cassm_torch.data.readers.loading import load_recording
 from cassm_torch.data.recording import Recording
 from cassm_torch.evaluation.baselines import best_smoothing_error
 from cassm_torch.evaluation.metrics import bits_per_spike, coverage, mean_squared_error

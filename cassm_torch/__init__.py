@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from cassm_torch.data.loading import load_recording
+    from cassm_torch.data.readers.loading import load_recording
     from cassm_torch.data.recording import Recording
     from cassm_torch.data.spike_trains import bin_spikes
     from cassm_torch.errors import InputError
@@ -20,7 +20,7 @@ _HOMES = {
     "Posterior": "model.posterior",
     "Recording": "data.recording",
     "bin_spikes": "data.spike_trains",
-    "load_recording": "data.loading",
+    "load_recording": "data.readers.loading",
 }
 
 

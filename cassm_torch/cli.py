@@ -7,7 +7,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 from cassm_torch.errors import InputError, report
-from cassm_torch.training.signals import requeue_during_start_up
+from cassm_torch.runs.signals import requeue_during_start_up
 
 
 @dataclass(frozen=True)

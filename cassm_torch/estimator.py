@@ -16,13 +16,14 @@ from cassm_torch.choices import require_integer
 from cassm_torch.data.batches import Batch, Windows, read_batch
 from cassm_torch.data.checks import checked_inputs
 from cassm_torch.data.datamodules import RecordingDataModule
-from cassm_torch.data.recording import Recording, as_recording, require_counts
+from cassm_torch.data.readers.objects import as_recording
+from cassm_torch.data.recording import Recording, require_counts
 from cassm_torch.errors import InputError
 from cassm_torch.model.footprint import require_room
 from cassm_torch.model.posterior import Posterior
 from cassm_torch.model.settings import ModelSettings
 from cassm_torch.model.state_space import N_FOLDS, StateSpaceModel
-from cassm_torch.training.checkpoints import Checkpoints
+from cassm_torch.runs.checkpoints import Checkpoints
 from cassm_torch.training.fitting import Fit, fit_model
 from cassm_torch.training.module import as_trials
 from cassm_torch.training.online import OnlineFilter

@@ -6,11 +6,11 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
-from cassm_torch.commands.run_training import build
 from cassm_torch.errors import InputError
 from cassm_torch.evaluation.plots import plot_actions
-from cassm_torch.evaluation.report import draw_png
+from cassm_torch.evaluation.report.page import draw_png
 from cassm_torch.files import atomic_path
+from cassm_torch.runs.run import build
 
 
 def run(config: DictConfig) -> None:

@@ -7,9 +7,9 @@ from pathlib import Path
 from omegaconf import DictConfig
 
 from cassm_torch.data.nlb import load_nlb
+from cassm_torch.data.nlb.submission import group_names, read_entry, read_targets
 from cassm_torch.errors import InputError, MissingFileError
 from cassm_torch.evaluation.nlb_scores import nlb_scores
-from cassm_torch.evaluation.submission import group_names, read_entry, read_targets
 from cassm_torch.files import atomic_path
 
 

@@ -5,11 +5,11 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
-from cassm_torch.commands.nlb import infer_entry
 from cassm_torch.data.nlb.datamodule import nlb_datamodule
+from cassm_torch.data.nlb.submission import Entry, group_names, write_submission
 from cassm_torch.errors import InputError, MissingFileError
 from cassm_torch.estimator import CASSM
-from cassm_torch.evaluation.submission import Entry, group_names, write_submission
+from cassm_torch.runs.nlb import infer_entry
 
 _DATA_KEYS = ("name", "path", "phase")
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from omegaconf import DictConfig
 
-from cassm_torch.data.loading import describe
+from cassm_torch.data.readers.loading import describe
 
 
 def run(config: DictConfig) -> None:

@@ -2,12 +2,12 @@
 
 from omegaconf import DictConfig
 
-from cassm_torch.training.signals import requeue_during_start_up
+from cassm_torch.runs.signals import requeue_during_start_up
 
 
 def run(config: DictConfig) -> dict[str, float]:
     # On a shared file system PyTorch can take minutes to load, and SLURM may signal meanwhile.
     requeue_during_start_up()
-    from cassm_torch.commands.run_training import train
+    from cassm_torch.runs.run import train
 
     return train(config)

@@ -10,7 +10,6 @@ from pytorch_lightning import LightningDataModule
 from torch.utils.data import DataLoader
 
 from cassm_torch.choices import require_integer, require_number
-from cassm_torch.data.array_files import open_array
 from cassm_torch.data.batches import (
     Batch,
     BatchPlan,
@@ -19,10 +18,12 @@ from cassm_torch.data.batches import (
     fitting_batch_size,
     training_windows,
 )
-from cassm_torch.data.loading import load_recording
 from cassm_torch.data.lorenz import simulate_lorenz
-from cassm_torch.data.recording import Recording, as_recording
-from cassm_torch.data.zebrafish import read_zebrafish
+from cassm_torch.data.readers.array_files import open_array
+from cassm_torch.data.readers.loading import load_recording
+from cassm_torch.data.readers.objects import as_recording
+from cassm_torch.data.readers.zebrafish import read_zebrafish
+from cassm_torch.data.recording import Recording
 
 
 class RecordingDataModule(LightningDataModule):

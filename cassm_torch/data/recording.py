@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,7 +16,7 @@ from cassm_torch.data.checks import (
     checked_values,
     one_each,
 )
-from cassm_torch.data.conversion import as_array, as_numbers, stack_trials
+from cassm_torch.data.conversion import as_array, as_numbers
 from cassm_torch.data.scans import describe_position, first_non_count, pieces
 from cassm_torch.data.stored import StoredArray
 from cassm_torch.errors import InputError
@@ -114,41 +113,6 @@ class Recording:
             values = StoredArray.of(values)
         taken["values"] = values.take(trials) if isinstance(values, StoredArray) else values[trials]
         return replace(self, **taken)
-
-
-def as_recording(
-    y: Any,
-    *,
-    bin_size: float | None = None,
-    locations: Any = None,
-    labels: Any = None,
-    conditions: Any = None,
-    inputs: Any = None,
-) -> Recording:
-    """Make a `Recording` of an array, a tensor, a list of (time, neuron) trials or a recording.
-
-    Trials of unequal length are padded with NaN. Side data replace those of a recording; a
-    `bin_size` must agree with its own.
-    """
-    given = {"locations": locations, "labels": labels, "conditions": conditions, "inputs": inputs}
-    changes = {name: value for name, value in given.items() if value is not None}
-    if hasattr(y, "time_support"):
-        from cassm_torch.data.pynapple_objects import from_pynapple  # which imports this module
-
-        y = from_pynapple(y, None if bin_size is None else positive_seconds(bin_size, "bin_size"))
-    if isinstance(y, Recording):
-        if bin_size is not None and not math.isclose(
-            positive_seconds(bin_size, "bin_size"), y.bin_size, rel_tol=1e-6
-        ):
-            raise InputError(
-                f"bin_size is {bin_size:g} s, but the recording has bins of {y.bin_size:g} s. "
-                f"Use bin_size={y.bin_size:g}, or bin the recording again."
-            )
-        return replace(y, **changes) if changes else y
-    if bin_size is None:
-        raise InputError("bin_size is missing. Give a bin's width in seconds, as in bin_size=0.02.")
-    values, lengths = stack_trials(y) if isinstance(y, list | tuple) else (y, None)
-    return Recording(values, bin_size, lengths=lengths, **changes)
 
 
 def holds_counts(recording: Recording) -> bool:

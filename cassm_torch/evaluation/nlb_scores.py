@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from cassm_torch.data.nlb.submission import require_rates
 from cassm_torch.errors import InputError
 from cassm_torch.evaluation.decoding import decoding_r2, r_squared
 from cassm_torch.evaluation.metrics import bits_per_spike
@@ -98,21 +99,6 @@ def tp_correlation(
         with np.errstate(invalid="ignore"):  # Constant rates have no correlation.
             correlations.append(np.corrcoef(speeds, behavior[trials, -1])[0, 1])
     return float(np.mean(correlations)) if correlations else math.nan
-
-
-def require_rates(rates: Arrays) -> None:
-    """Raise unless every array holds expected counts."""
-    for name, array in rates.items():
-        if array.ndim != 3 or array.dtype.kind not in "iuf":
-            raise InputError(
-                f"{name} has the shape {array.shape} and dtype {array.dtype}. "
-                "Give numbers as (trial, time, neuron)."
-            )
-        for fault, found in (("NaN or infinite", ~np.isfinite(array)), ("negative", array < 0)):
-            if found.any():
-                raise InputError(
-                    f"{name} has {found.sum()} {fault} rates. Give expected counts per bin."
-                )
 
 
 def _velocity_r2(trained: np.ndarray, evaluated: np.ndarray, targets: Arrays) -> float:

@@ -15,7 +15,7 @@ from pynwb import NWBHDF5IO, H5DataIO, NWBFile, TimeSeries
 from pynwb.epoch import TimeIntervals
 from pynwb.file import Subject
 
-from cassm_torch.data.nwb import open_nwb
+from cassm_torch.data.readers.nwb.reading import open_nwb
 from cassm_torch.errors import InputError, MissingFileError
 from cassm_torch.evaluation.predictions import blocks
 from cassm_torch.files import atomic_path

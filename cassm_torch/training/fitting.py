@@ -28,7 +28,7 @@ from cassm_torch.training.module import MIN_IMPROVEMENT, MONITOR, CASSMModule, a
 from cassm_torch.training.settings import TrainingSettings
 
 if TYPE_CHECKING:
-    from cassm_torch.training.checkpoints import Checkpoints
+    from cassm_torch.runs.checkpoints import Checkpoints
 
 
 class Diverged(InputError):

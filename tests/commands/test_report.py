@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from cassm_torch import CASSM
-from cassm_torch.commands import report_findings
-from cassm_torch.commands.report_excerpt import scored_excerpt
-from cassm_torch.commands.run_report import write_report
 from cassm_torch.data.datamodules import ArrayDataModule
 from cassm_torch.data.recording import Recording
+from cassm_torch.evaluation.report import findings as report_findings
+from cassm_torch.evaluation.report.excerpt import scored_excerpt
+from cassm_torch.runs.report import write_report
 from tests.nlb.files import write_nlb_files
 
 SMALL = ("data.n_neurons=12", "data.n_conditions=2", "data.n_bins=20", "trainer.max_epochs=2")

@@ -12,8 +12,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cassm_torch import CASSM
-from cassm_torch.commands.run_record import data_fingerprint
 from cassm_torch.data.datamodules import ArrayDataModule
+from cassm_torch.runs.record import data_fingerprint
 from tests.commands import victims
 
 RUN = (
@@ -22,7 +22,7 @@ RUN = (
     *("trainer=cpu", "trainer.checkpoint_seconds=0", "report=false", "output_dir=run"),
 )
 STEP = "cassm_torch.training.module.CASSMModule.training_step"  # called twice in an epoch
-COMMAND = "cassm_torch.commands.run_training"
+COMMAND = "cassm_torch.runs.run"
 
 
 def load(path):

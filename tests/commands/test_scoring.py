@@ -4,10 +4,10 @@ import pytest
 from scipy import stats
 
 from cassm_torch import CASSM
-from cassm_torch.commands import scoring
 from cassm_torch.data.datamodules import array_datamodule
 from cassm_torch.data.population import Population
 from cassm_torch.errors import InputError
+from cassm_torch.evaluation import scoring
 from cassm_torch.evaluation.metrics import bits_per_spike
 
 

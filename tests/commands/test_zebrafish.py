@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.io import savemat
 
+from cassm_torch.data.readers.zebrafish import read_zebrafish, stimulus_period
 from cassm_torch.data.stored import StoredArray
-from cassm_torch.data.zebrafish import read_zebrafish, stimulus_period
 from cassm_torch.errors import InputError
 
 

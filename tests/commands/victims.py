@@ -18,7 +18,7 @@ from cassm_torch.cli import main
 # Forks of a process that has imported everything, and run nothing, start quickly and safely.
 CONTEXT = multiprocessing.get_context("forkserver")
 CONTEXT.set_forkserver_preload(
-    ["cassm_torch.commands.run_training", "cassm_torch.commands.launch", "torch._dynamo", "pytest"]
+    ["cassm_torch.runs.run", "cassm_torch.commands.launch", "torch._dynamo", "pytest"]
 )
 
 
@@ -87,7 +87,7 @@ def killed_in_save(count, share):
 def signalled_in(target, count, number, stall=False):
     def signalled(original, *arguments, **options):
         if stall:
-            patch("cassm_torch.training.signals.GRACE_SECONDS", 0.05).start()
+            patch("cassm_torch.runs.signals.GRACE_SECONDS", 0.05).start()
         os.kill(os.getpid(), number)
         if stall:
             threading.Event().wait(60)

@@ -11,9 +11,9 @@ from scipy import sparse
 from scipy.io import loadmat, savemat
 
 from cassm_torch import CASSM, InputError, bin_spikes, load_recording
-from cassm_torch.data import layout
-from cassm_torch.data.loading import describe
-from cassm_torch.data.recording import as_recording
+from cassm_torch.data.readers import layout
+from cassm_torch.data.readers.loading import describe
+from cassm_torch.data.readers.objects import as_recording
 
 Y = np.arange(60.0).reshape(3, 5, 4)
 CSV = "time,a,b\n0.5,1.5,2\n0.6,,4\n0.7,5,-6.25\n0.8,0,1\n"

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from pynwb import NWBHDF5IO, NWBFile
 
-from cassm_torch.data.loading import load_recording
+from cassm_torch.data.readers.loading import load_recording
 from cassm_torch.errors import InputError, MissingFileError
 
 nan = np.nan

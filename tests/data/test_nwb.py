@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pynwb import NWBHDF5IO, NWBFile, TimeSeries
 from pynwb.ophys import Fluorescence, ImageSegmentation, OpticalChannel
 
-from cassm_torch.data.nwb import read_nwb
-from cassm_torch.data.nwb_inventory import describe_nwb
-from cassm_torch.data.nwb_series import Signal, resample
+from cassm_torch.data.readers.nwb.inventory import describe_nwb
+from cassm_torch.data.readers.nwb.reading import read_nwb
+from cassm_torch.data.readers.nwb.series import Signal, resample
 from cassm_torch.data.recording import Recording
 from cassm_torch.errors import InputError
 

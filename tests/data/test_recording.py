@@ -7,7 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from cassm_torch.data.recording import Recording, as_recording, holds_counts, require_counts
+from cassm_torch.data.readers.objects import as_recording
+from cassm_torch.data.recording import Recording, holds_counts, require_counts
 from cassm_torch.errors import InputError
 
 Y = np.ones((2, 3, 4))

@@ -8,7 +8,7 @@ from nwbinspector import Importance, inspect_nwbfile
 from pynwb import NWBHDF5IO
 
 from cassm_torch import CASSM
-from cassm_torch.data.recording import as_recording
+from cassm_torch.data.readers.objects import as_recording
 from cassm_torch.errors import InputError
 from cassm_torch.evaluation import predictions
 

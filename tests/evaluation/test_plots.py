@@ -12,7 +12,7 @@ from scipy.stats import norm
 from cassm_torch.errors import InputError
 from cassm_torch.evaluation import plots
 from cassm_torch.evaluation.plots_coverage import coverage_curve
-from cassm_torch.evaluation.report_baselines import component_regression
+from cassm_torch.evaluation.report.baselines import component_regression
 
 
 class Normal:

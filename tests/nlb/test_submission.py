@@ -11,8 +11,8 @@ from cassm_torch import CASSM
 from cassm_torch.cli import config_folder
 from cassm_torch.commands import evaluate, export, train
 from cassm_torch.data.nlb import load_nlb
+from cassm_torch.data.nlb.submission import Entry, group_names, read_entry, write_submission
 from cassm_torch.errors import InputError
-from cassm_torch.evaluation.submission import Entry, group_names, read_entry, write_submission
 from tests.nlb.files import write_nlb_files
 
 NAME, GROUP = "mc_maze_small", "mc_maze_small_20"

@@ -13,7 +13,7 @@ from pytorch_lightning import Callback
 from cassm_torch import CASSM
 from cassm_torch.data.datamodules import ArrayDataModule
 from cassm_torch.errors import InputError
-from cassm_torch.training.hardware import trainer_options
+from cassm_torch.runs.hardware import trainer_options
 from tests.commands import victims
 
 # Five trials split as 3 + 2, four evenly, and one leaves a rank with nothing.

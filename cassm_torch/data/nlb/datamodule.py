@@ -7,9 +7,9 @@ import numpy as np
 
 from cassm_torch.data.datamodules import RecordingDataModule
 from cassm_torch.data.nlb.loading import NLBData, load_nlb
+from cassm_torch.data.nlb.submission import read_targets
 from cassm_torch.data.recording import Recording
 from cassm_torch.errors import InputError
-from cassm_torch.evaluation.submission import read_targets
 
 
 class NLBDataModule(RecordingDataModule):

@@ -13,7 +13,8 @@ from scipy.special import gammaln, xlogy
 
 from cassm_torch.data.batches import read_batch
 from cassm_torch.data.datamodules import RecordingDataModule
-from cassm_torch.data.recording import Recording, as_recording
+from cassm_torch.data.readers.objects import as_recording
+from cassm_torch.data.recording import Recording
 from cassm_torch.data.stored import StoredArray
 from cassm_torch.estimator import CASSM
 from cassm_torch.evaluation.baselines import best_smoothing_error

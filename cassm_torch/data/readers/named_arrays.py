@@ -12,7 +12,7 @@ import h5py
 import numpy as np
 from scipy import io, sparse
 
-from cassm_torch.data.array_files import open_array
+from cassm_torch.data.readers.array_files import open_array
 from cassm_torch.errors import InputError
 
 _DAMAGE = (OSError, ValueError, EOFError, IndexError, TypeError, zipfile.BadZipFile, zlib.error)

@@ -5,10 +5,10 @@ from pathlib import Path
 import numpy as np
 
 from cassm_torch.data.nlb.datamodule import NLBDataModule
+from cassm_torch.data.nlb.submission import Entry, write_submission
 from cassm_torch.errors import InputError
 from cassm_torch.estimator import CASSM
 from cassm_torch.evaluation.nlb_scores import nlb_scores
-from cassm_torch.evaluation.submission import Entry, write_submission
 
 
 def require_count_likelihood(likelihood: str) -> None:

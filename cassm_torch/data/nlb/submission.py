@@ -10,7 +10,6 @@ import h5py
 import numpy as np
 
 from cassm_torch.errors import InputError, MissingFileError
-from cassm_torch.evaluation.nlb_scores import require_rates
 from cassm_torch.files import atomic_hdf5
 
 FORMAT_VERSION = 1
@@ -24,6 +23,21 @@ class Entry(NamedTuple):
     group: str
     phase: str | None
     rates: Mapping[str, np.ndarray]
+
+
+def require_rates(rates: Mapping[str, np.ndarray]) -> None:
+    """Raise unless every array holds expected counts."""
+    for name, array in rates.items():
+        if array.ndim != 3 or array.dtype.kind not in "iuf":
+            raise InputError(
+                f"{name} has the shape {array.shape} and dtype {array.dtype}. "
+                "Give numbers as (trial, time, neuron)."
+            )
+        for fault, found in (("NaN or infinite", ~np.isfinite(array)), ("negative", array < 0)):
+            if found.any():
+                raise InputError(
+                    f"{name} has {found.sum()} {fault} rates. Give expected counts per bin."
+                )
 
 
 def write_submission(path: FilePath, entries: Iterable[Entry]) -> None:

@@ -1,13 +1,13 @@
 """pynapple's `TsdFrame` and `TsGroup`, told by their attributes so that it isn't imported."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from cassm_torch.data.recording import Recording, as_recording
+from cassm_torch.data.conversion import stack_trials
+from cassm_torch.data.readers.tables import bins_of
+from cassm_torch.data.recording import Recording
 from cassm_torch.data.spike_trains import bin_spikes
-from cassm_torch.data.tables import bins_of
 from cassm_torch.errors import InputError
 
 
@@ -31,5 +31,6 @@ def from_pynapple(data: Any, bin_size: float | None) -> Recording:
         trial[bins] = values[rows]
         trials.append(trial)
     starts = times[[rows[0] for rows in spans]]
-    recording = as_recording(trials, bin_size=bin_size)
-    return replace(recording, unit_ids=np.array(list(data.columns)), start_times=starts)
+    stacked, lengths = stack_trials(trials)
+    ids = np.array(list(data.columns))
+    return Recording(stacked, bin_size, lengths=lengths, unit_ids=ids, start_times=starts)

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from cassm_torch.commands.report_excerpt import Excerpt, scored_excerpt, training_excerpt
 from cassm_torch.data.datamodules import RecordingDataModule
 from cassm_torch.estimator import CASSM
 from cassm_torch.evaluation import plots
@@ -14,8 +13,9 @@ from cassm_torch.evaluation.baselines import best_smoothing_error
 from cassm_torch.evaluation.metrics import bits_per_spike, mean_squared_error
 from cassm_torch.evaluation.plots import evenly_spaced
 from cassm_torch.evaluation.plots_coverage import coverage_curve
-from cassm_torch.evaluation.report import Picture, Table, draw_png
-from cassm_torch.evaluation.report_baselines import component_regression
+from cassm_torch.evaluation.report.baselines import component_regression
+from cassm_torch.evaluation.report.excerpt import Excerpt, scored_excerpt, training_excerpt
+from cassm_torch.evaluation.report.page import Picture, Table, draw_png
 from cassm_torch.model.posterior import Posterior
 from cassm_torch.model.state_space import N_FOLDS
 from cassm_torch.training.module import MONITOR

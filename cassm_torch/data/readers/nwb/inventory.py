@@ -6,9 +6,9 @@ from typing import Any
 from pynwb import TimeSeries
 from pynwb.ophys import RoiResponseSeries
 
-from cassm_torch.data.nwb import has_units, open_nwb
-from cassm_torch.data.nwb_series import list_series
-from cassm_torch.data.nwb_tables import trial_tables
+from cassm_torch.data.readers.nwb.reading import has_units, open_nwb
+from cassm_torch.data.readers.nwb.series import list_series
+from cassm_torch.data.readers.nwb.tables import trial_tables
 
 
 def describe_nwb(path: Path) -> tuple[list[str], dict[str, Any]]:

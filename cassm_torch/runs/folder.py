@@ -12,9 +12,9 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from cassm_torch.commands.run_record import config_fingerprint
 from cassm_torch.errors import InputError
 from cassm_torch.files import atomic_path
+from cassm_torch.runs.record import config_fingerprint
 from cassm_torch.training.storage import load_model
 
 

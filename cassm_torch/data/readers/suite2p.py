@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from cassm_torch.choices import require_number
-from cassm_torch.data.array_files import open_array
-from cassm_torch.data.layout import arrange
+from cassm_torch.data.readers.array_files import open_array
+from cassm_torch.data.readers.layout import arrange
 from cassm_torch.data.recording import Recording
 from cassm_torch.errors import InputError
 

@@ -8,10 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
-from cassm_torch.data.array_files import open_array
+from cassm_torch.data.readers.array_files import open_array
+from cassm_torch.data.readers.text_files import read_lines, read_rows
 from cassm_torch.data.recording import Recording
 from cassm_torch.data.spike_trains import bin_spikes
-from cassm_torch.data.text_files import read_lines, read_rows
 from cassm_torch.errors import InputError, MissingFileError
 
 logger = logging.getLogger(__name__)

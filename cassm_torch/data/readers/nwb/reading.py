@@ -21,9 +21,15 @@ from cassm_torch.data.binning import (
     clock_slack,
     whole_bins,
 )
-from cassm_torch.data.nwb_locations import electrode_locations, roi_centres
-from cassm_torch.data.nwb_series import Signal, bin_frames, find_series, list_series, resample
-from cassm_torch.data.nwb_tables import (
+from cassm_torch.data.readers.nwb.locations import electrode_locations, roi_centres
+from cassm_torch.data.readers.nwb.series import (
+    Signal,
+    bin_frames,
+    find_series,
+    list_series,
+    resample,
+)
+from cassm_torch.data.readers.nwb.tables import (
     choose_table,
     plain_column,
     ragged_times,

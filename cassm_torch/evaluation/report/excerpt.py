@@ -6,7 +6,8 @@ import numpy as np
 
 from cassm_torch.data.batches import Windows, read_batch, read_windows
 from cassm_torch.data.datamodules import RecordingDataModule
-from cassm_torch.data.recording import Recording, as_recording
+from cassm_torch.data.readers.objects import as_recording
+from cassm_torch.data.recording import Recording
 from cassm_torch.evaluation.plots import evenly_spaced
 
 _MOST_VALUES, _MOST_BINS, _FEWEST_BINS = 2**23, 400, 16

@@ -11,7 +11,7 @@ from scipy.io import loadmat
 from scipy.io.matlab import MatReadError
 
 from cassm_torch.choices import positive_seconds, require_integer
-from cassm_torch.data.array_files import open_dataset
+from cassm_torch.data.readers.array_files import open_dataset
 from cassm_torch.data.recording import Recording
 from cassm_torch.data.stored import StoredArray
 from cassm_torch.errors import InputError, MissingFileError

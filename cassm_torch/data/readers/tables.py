@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cassm_torch.data.layout import arrange
+from cassm_torch.data.readers.layout import arrange
+from cassm_torch.data.readers.text_files import read_rows, usual_width
 from cassm_torch.data.recording import Recording
-from cassm_torch.data.text_files import read_rows, usual_width
 from cassm_torch.errors import InputError
 from cassm_torch.memory import require_memory
 

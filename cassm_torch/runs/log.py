@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from cassm_torch.errors import InputError
-from cassm_torch.evaluation.report import Picture
+from cassm_torch.evaluation.report.page import Picture
 from cassm_torch.files import atomic_path
 
 

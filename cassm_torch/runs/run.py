@@ -15,8 +15,13 @@ from lightning_fabric.plugins.environments import SLURMEnvironment
 from omegaconf import DictConfig, OmegaConf
 
 from cassm_torch.choices import require_number
-from cassm_torch.commands.nlb import require_count_likelihood, submit
-from cassm_torch.commands.run_folder import (
+from cassm_torch.data.datamodules import RecordingDataModule
+from cassm_torch.data.nlb.datamodule import NLBDataModule
+from cassm_torch.errors import InputError
+from cassm_torch.estimator import CASSM
+from cassm_torch.evaluation.scoring import score
+from cassm_torch.runs.checkpoints import Checkpoints, History
+from cassm_torch.runs.folder import (
     clear_partial_files,
     finished_metrics,
     in_sweep,
@@ -28,18 +33,13 @@ from cassm_torch.commands.run_folder import (
     write_metrics,
     write_record,
 )
-from cassm_torch.commands.run_log import RunLog
-from cassm_torch.commands.run_record import config_fingerprint, data_fingerprint, versions
-from cassm_torch.commands.run_report import write_report
-from cassm_torch.commands.scoring import score
-from cassm_torch.data.datamodules import RecordingDataModule
-from cassm_torch.data.nlb.datamodule import NLBDataModule
-from cassm_torch.errors import InputError
-from cassm_torch.estimator import CASSM
-from cassm_torch.training.checkpoints import Checkpoints, History
+from cassm_torch.runs.hardware import is_distributed, trainer_options
+from cassm_torch.runs.log import RunLog
+from cassm_torch.runs.nlb import require_count_likelihood, submit
+from cassm_torch.runs.record import config_fingerprint, data_fingerprint, versions
+from cassm_torch.runs.report import write_report
+from cassm_torch.runs.signals import Signals, launched_as_first
 from cassm_torch.training.fitting import Diverged
-from cassm_torch.training.hardware import is_distributed, trainer_options
-from cassm_torch.training.signals import Signals, launched_as_first
 
 logger = logging.getLogger(__name__)
 

@@ -7,11 +7,11 @@ from typing import Any
 
 from omegaconf import OmegaConf
 
-from cassm_torch.commands.report_findings import Findings
 from cassm_torch.data.datamodules import RecordingDataModule
 from cassm_torch.errors import InputError
 from cassm_torch.estimator import CASSM
-from cassm_torch.evaluation.report import Picture, Table, report_html
+from cassm_torch.evaluation.report.findings import Findings
+from cassm_torch.evaluation.report.page import Picture, Table, report_html
 from cassm_torch.files import atomic_path
 
 logger = logging.getLogger(__name__)

@@ -13,7 +13,7 @@ from cassm_torch.errors import InputError
 from cassm_torch.model.initialisation import empty_model
 from cassm_torch.model.settings import ModelSettings, Sizes
 from cassm_torch.model.state_space import StateSpaceModel
-from cassm_torch.training.signals import Signals
+from cassm_torch.runs.signals import Signals
 from cassm_torch.training.storage import plain_settings, read_versioned, write_versioned
 
 History = list[dict[str, float]]

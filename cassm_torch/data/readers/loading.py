@@ -11,13 +11,13 @@ import h5py
 import numpy as np
 
 from cassm_torch.choices import positive_seconds
-from cassm_torch.data.array_files import open_array
-from cassm_torch.data.layout import arrange
-from cassm_torch.data.named_arrays import list_arrays, named_array
-from cassm_torch.data.phy import cluster_groups, read_phy, sample_rate
+from cassm_torch.data.readers.array_files import open_array
+from cassm_torch.data.readers.layout import arrange
+from cassm_torch.data.readers.named_arrays import list_arrays, named_array
+from cassm_torch.data.readers.phy import cluster_groups, read_phy, sample_rate
+from cassm_torch.data.readers.suite2p import read_suite2p
+from cassm_torch.data.readers.tables import find_time_column, parse_table, read_table
 from cassm_torch.data.recording import Recording
-from cassm_torch.data.suite2p import read_suite2p
-from cassm_torch.data.tables import find_time_column, parse_table, read_table
 from cassm_torch.errors import InputError, MissingFileError
 
 _TABLES = (".csv", ".tsv", ".txt", ".dat", ".tab")
@@ -106,7 +106,7 @@ def load_recording(
     options |= {"bin_size": bin_size, "window": window}
     if kind == "NWB":
         # pynwb takes a second to import, which users of arrays needn't wait for.
-        from cassm_torch.data.nwb import read_nwb
+        from cassm_torch.data.readers.nwb.reading import read_nwb
 
         recording = read_nwb(path, **options)
     elif kind == "array":
@@ -126,7 +126,7 @@ def describe(path: str | os.PathLike[str]) -> tuple[list[str], dict[str, Any]]:
     """What a file holds, and the `data.*` settings that load it: capitals mark a user's choice."""
     path, kind = _identify(path)
     if kind == "NWB":
-        from cassm_torch.data.nwb_inventory import describe_nwb
+        from cassm_torch.data.readers.nwb.inventory import describe_nwb
 
         return describe_nwb(path)
     settings: dict[str, Any] = {"bin_size": "SECONDS"}

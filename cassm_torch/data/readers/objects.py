@@ -1,0 +1,44 @@
+"""The door for data in memory: whatever a user passes becomes a `Recording` here."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+from cassm_torch.choices import positive_seconds
+from cassm_torch.data.conversion import stack_trials
+from cassm_torch.data.readers.pynapple_objects import from_pynapple
+from cassm_torch.data.recording import Recording
+from cassm_torch.errors import InputError
+
+
+def as_recording(
+    y: Any,
+    *,
+    bin_size: float | None = None,
+    locations: Any = None,
+    labels: Any = None,
+    conditions: Any = None,
+    inputs: Any = None,
+) -> Recording:
+    """Make a `Recording` of an array, a tensor, a list of (time, neuron) trials or a recording.
+
+    Trials of unequal length are padded with NaN. Side data replace those of a recording; a
+    `bin_size` must agree with its own.
+    """
+    given = {"locations": locations, "labels": labels, "conditions": conditions, "inputs": inputs}
+    changes = {name: value for name, value in given.items() if value is not None}
+    if hasattr(y, "time_support"):
+        y = from_pynapple(y, None if bin_size is None else positive_seconds(bin_size, "bin_size"))
+    if isinstance(y, Recording):
+        if bin_size is not None and not math.isclose(
+            positive_seconds(bin_size, "bin_size"), y.bin_size, rel_tol=1e-6
+        ):
+            raise InputError(
+                f"bin_size is {bin_size:g} s, but the recording has bins of {y.bin_size:g} s. "
+                f"Use bin_size={y.bin_size:g}, or bin the recording again."
+            )
+        return replace(y, **changes) if changes else y
+    if bin_size is None:
+        raise InputError("bin_size is missing. Give a bin's width in seconds, as in bin_size=0.02.")
+    values, lengths = stack_trials(y) if isinstance(y, list | tuple) else (y, None)
+    return Recording(values, bin_size, lengths=lengths, **changes)

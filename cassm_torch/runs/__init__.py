@@ -1,0 +1,1 @@
+"""A run of `train`: its folder, log, record, checkpoints and signals."""
