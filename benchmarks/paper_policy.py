@@ -14,7 +14,7 @@ from torch import Tensor
 from cassm_torch.data.batches import Batch
 from cassm_torch.data.lorenz import simulate_lorenz
 from cassm_torch.inference import SeparableModel, cassm_filter
-from cassm_torch.training.module import as_trials
+from cassm_torch.inference.gaps import TrialGroup
 
 POLICIES = ("Dense", "Sparse", "Random")
 TARGETS = ("G", "(G, Λ)")
@@ -59,7 +59,7 @@ def fixed_model(method: str, size: Size) -> tuple[SeparableModel, Tensor]:
     train = simulate_lorenz(size.n_neurons).train
     module = build(method, max_epochs=size.epochs, device="cpu").fit(train).module
     module.requires_grad_(False)
-    trials = as_trials(Batch(torch.tensor(train.values)), module.sizes)
+    trials = Batch(torch.tensor(train.values), [TrialGroup()])
     y = module.standardised(trials) - module.prior_mean(trials).expand()
     spatial, noise = module.spatial().to_dense().double(), module.noise().double()
     return SeparableModel(spatial, module.temporal(), noise, train.bin_size), y.double()

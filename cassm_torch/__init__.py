@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from cassm_torch.data.spike_trains import bin_spikes
     from cassm_torch.errors import InputError
     from cassm_torch.estimator import CASSM
-    from cassm_torch.model.posterior import Posterior
+    from cassm_torch.posterior.posterior import Posterior
 
 __all__ = ["CASSM", "InputError", "Posterior", "Recording", "bin_spikes", "load_recording"]
 
@@ -17,7 +17,7 @@ __all__ = ["CASSM", "InputError", "Posterior", "Recording", "bin_spikes", "load_
 _HOMES = {
     "CASSM": "estimator",
     "InputError": "errors",
-    "Posterior": "model.posterior",
+    "Posterior": "posterior.posterior",
     "Recording": "data.recording",
     "bin_spikes": "data.spike_trains",
     "load_recording": "data.readers.loading",

@@ -13,21 +13,23 @@ from lightning_fabric.plugins.environments import LightningEnvironment
 from torch import Tensor, nn
 
 from cassm_torch.choices import require_integer
-from cassm_torch.data.batches import Batch, Windows, read_batch
+from cassm_torch.data.batches import Windows, read_batch
 from cassm_torch.data.checks import checked_inputs
 from cassm_torch.data.datamodules import RecordingDataModule
 from cassm_torch.data.readers.objects import as_recording
-from cassm_torch.data.recording import Recording, require_counts
+from cassm_torch.data.recording import Recording
 from cassm_torch.errors import InputError
-from cassm_torch.model.footprint import require_room
-from cassm_torch.model.posterior import Posterior
+from cassm_torch.model.footprint import Job
+from cassm_torch.model.likelihoods.registry import check_settings
 from cassm_torch.model.settings import ModelSettings
 from cassm_torch.model.state_space import N_FOLDS, StateSpaceModel
-from cassm_torch.runs.checkpoints import Checkpoints
-from cassm_torch.training.fitting import Fit, fit_model
-from cassm_torch.training.module import as_trials
-from cassm_torch.training.online import OnlineFilter
-from cassm_torch.training.prediction import infer_recording, result_axes
+from cassm_torch.posterior.axes import result_axes
+from cassm_torch.posterior.online import OnlineFilter
+from cassm_torch.posterior.posterior import Posterior
+from cassm_torch.posterior.prediction import infer_recording
+from cassm_torch.posterior.snapshot import Snapshot
+from cassm_torch.training.calibration import calibrate
+from cassm_torch.training.fitting import Fit, Resumable, fit_model
 from cassm_torch.training.settings import TrainingSettings
 from cassm_torch.training.storage import SavedModel, load_model, save_model
 
@@ -120,6 +122,7 @@ class CASSM:
             smoothing=smoothing,
             dtype=dtype,
         )
+        check_settings(self.settings)
         self.training = TrainingSettings(
             max_epochs=max_epochs,
             batch_size=batch_size,
@@ -158,7 +161,7 @@ class CASSM:
         shape: Any = getattr(y.values if isinstance(y, Recording) else y, "shape", ())
         if len(shape) == 3:
             # The least that any fit needs: a hopeless one is refused before its data are read.
-            require_room(self.settings, (1, 1, shape[2]), self.device, training=True)
+            Job(self.settings, 1, 1, shape[2], training=True).require_room([], self.device)
         recording = as_recording(
             y,
             bin_size=bin_size,
@@ -167,7 +170,24 @@ class CASSM:
             conditions=conditions,
             inputs=inputs,
         )
-        return self._fit_datamodule(self._split(recording), self._one_process())
+        return self.fit_datamodule(self._split(recording))
+
+    def fit_datamodule(
+        self,
+        data: RecordingDataModule,
+        trainer: Mapping[str, Any] | None = None,
+        checkpoints: Resumable | None = None,
+    ) -> Self:
+        """`fit` on data that are split already. `trainer` holds options of Lightning's Trainer."""
+        self._fit = fit_model(
+            self.settings,
+            self.training,
+            data,
+            trainer_options=self._one_process() if trainer is None else trainer,
+            progress=self.progress,
+            checkpoints=checkpoints,
+        )
+        return self
 
     def compare_actions(
         self, y: Any, n_actions: Sequence[int] = (2, 4, 8, 16, 32), *, bin_size: float | None = None
@@ -177,8 +197,21 @@ class CASSM:
         The columns are "n_actions", "co_smoothing" (bits per spike for counts, or else R²) and
         "projection_share". Locations, labels, conditions and inputs come in a `Recording`.
         """
-        data = self._split(as_recording(y, bin_size=bin_size))
-        rows = [row for _, row in self._fits_by_actions(data, n_actions)]
+        data = y
+        if not isinstance(y, RecordingDataModule):
+            data = self._split(as_recording(y, bin_size=bin_size))
+        if np.ndim(n_actions) != 1 or not len(n_actions):
+            raise InputError(f"n_actions is {n_actions!r}. Give a list, such as [2,4,8].")
+        for count in n_actions:
+            require_integer("n_actions", count, least=1)
+        if not data.holds_out_validation:
+            raise InputError(
+                "No data are set aside to compare on. Raise validation_fraction, or give more data."
+            )
+        rows, other = [], copy(self)
+        for count in sorted({min(int(count), data.train.values.shape[2]) for count in n_actions}):
+            other.settings = replace(self.settings, n_actions=count)
+            rows.append({"n_actions": count, **other.fit_datamodule(data)._validation_scores(data)})
         return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
     def smooth(self, y: Any, *, conditions: Any = None, inputs: Any = None) -> Posterior:
@@ -214,24 +247,26 @@ class CASSM:
 
     def online(self, *, condition: Any = None) -> OnlineFilter:
         """A filter for one trial that takes a bin at a time, and gives what `filter` would."""
-        return OnlineFilter(self.module, self._checked, condition)
+        return OnlineFilter(Snapshot(self.module), self._checked, condition)
 
     def loss(self, y: Any, *, conditions: Any = None, inputs: Any = None) -> Tensor:
         """The training objective of one batch: a differentiable scalar, in nats for each entry."""
-        model = self.module
-        plain = not (model.likelihood.counts or model.sizes.conditions or model.sizes.n_inputs)
-        plain = plain and conditions is None and inputs is None and isinstance(y, Tensor)
-        if plain and y.dtype in (torch.float32, torch.float64) and y.ndim == 3 and y.numel():
-            # The caller's own training loop: no copy, and the values are checked by the result.
-            self._require_neurons(y.shape[2])
-            loss = model.objective(as_trials(Batch(y.detach()), model.sizes).to(model.device))
-            if not loss.isfinite():
-                self._checked(y)
-            return loss
         recording = self._checked(y, conditions, inputs)
         n_trials, n_bins, _ = recording.values.shape
-        batch = read_batch(recording, Windows(np.arange(n_trials), np.zeros(n_trials, int), n_bins))
-        return model.objective(as_trials(batch, model.sizes).to(model.device))
+        batch = read_batch(recording, Windows.whole(range(n_trials), n_bins))
+        return self.module.objective(batch.to(self.module.device))
+
+    def calibrate(
+        self, y: Any, locations: Any = None, *, conditions: Any = None, inputs: Any = None
+    ) -> Self:
+        """Set the error bars and the latents' axes afresh, as the last step of `fit` does.
+
+        Call it with the training data after moving `parameters()` with an optimiser of your own.
+        """
+        recording = as_recording(self._checked(y, conditions, inputs), locations=locations)
+        data = self._split(recording)
+        calibrate(self.module, data.train_batches, data.validation_batches, recording.locations)
+        return self
 
     @property
     def module(self) -> StateSpaceModel:
@@ -301,31 +336,14 @@ class CASSM:
             "plugins": [LightningEnvironment()],
         }
 
-    def _fits_by_actions(
-        self, data: RecordingDataModule, n_actions: Sequence[int]
-    ) -> Iterator[tuple[Self, dict[str, float]]]:
-        if np.ndim(n_actions) != 1 or not len(n_actions):
-            raise InputError(f"n_actions is {n_actions!r}. Give a list, such as [2,4,8].")
-        for count in n_actions:
-            require_integer("n_actions", count, least=1)
-        if not data.holds_out_validation:
-            raise InputError(
-                "No data are set aside to compare on. Raise validation_fraction, or give more data."
-            )
-        for count in sorted({min(int(count), data.train.values.shape[2]) for count in n_actions}):
-            other = copy(self)
-            other.settings = replace(self.settings, n_actions=count)
-            other._fit_datamodule(data, self._one_process())
-            yield other, {"n_actions": count, **other._validation_scores(data)}
-
     @torch.no_grad()
     def _validation_scores(self, data: RecordingDataModule) -> dict[str, float]:
         model, sums, shares, sizes = self.module, np.zeros(2), [], []
         engine = model.engine(for_scoring=True)
         for batch in data.validation_batches():
-            trials = as_trials(batch, model.sizes).to(model.device)
             for fold in range(N_FOLDS):
-                sums += [float(term) for term in model.co_smoothing(trials, fold, engine)]
+                terms = model.co_smoothing(batch.to(model.device), fold, engine)
+                sums += [float(term) for term in terms]
             posterior = self.smooth(batch.y, conditions=batch.conditions, inputs=batch.inputs)
             shares.append(posterior.projection_share)
             sizes.append(len(batch.y))
@@ -333,22 +351,6 @@ class CASSM:
             "co_smoothing": float(sums[0] / sums[1]) if sums[1] > 0 else np.nan,
             "projection_share": float(np.average(shares, weights=sizes)),
         }
-
-    def _fit_datamodule(
-        self,
-        data: RecordingDataModule,
-        options: Mapping[str, Any],
-        checkpoints: Checkpoints | None = None,
-    ) -> Self:
-        self._fit = fit_model(
-            self.settings,
-            self.training,
-            data,
-            trainer_options=options,
-            progress=self.progress,
-            checkpoints=checkpoints,
-        )
-        return self
 
     def _require_neurons(self, found: int) -> None:
         if found != (expected := self.module.sizes.n_neurons):
@@ -378,13 +380,12 @@ class CASSM:
             )
 
     def _checked(self, y: Any, conditions: Any = None, inputs: Any = None) -> Recording:
-        sizes, likelihood = self.module.sizes, self.module.settings.likelihood
+        sizes = self.module.sizes
         recording = as_recording(y, bin_size=sizes.bin_size, conditions=conditions, inputs=inputs)
         self._require_neurons(recording.values.shape[2])
         self._require_ids(recording.unit_ids)
         self._require_inputs(recording.inputs)
-        if likelihood != "gaussian":
-            require_counts(recording, likelihood, whole=likelihood == "poisson")
+        self.module.check_data(recording)
         if sizes.conditions and recording.conditions is None:
             raise InputError(
                 "The model has a mean for each condition. Give conditions, one a trial."
@@ -404,16 +405,17 @@ class CASSM:
         steps: int = 0,
         future_inputs: np.ndarray | None = None,
     ) -> Posterior:
-        pieces = infer_recording(
-            self.module, recording, smooth=smooth, steps=steps, future_inputs=future_inputs
+        snapshot = Snapshot(self.module)
+        parts = infer_recording(
+            snapshot, recording, smooth=smooth, steps=steps, future_inputs=future_inputs
         )
         first = y[0] if isinstance(y, list | tuple) else y
         return Posterior(
-            self.module,
-            pieces,
+            snapshot,
+            parts,
+            result_axes(recording, steps),
             device=first.device if isinstance(first, Tensor) else None,
             generator=torch.Generator().manual_seed(int(self.training.seed)),
-            axes=result_axes(recording, steps),
         )
 
 

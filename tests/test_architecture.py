@@ -2,8 +2,10 @@
 
 import ast
 import inspect
+import re
 import subprocess
 import sys
+from collections import Counter
 from graphlib import TopologicalSorter
 from importlib import import_module
 from importlib.util import resolve_name
@@ -21,17 +23,20 @@ TREES = {name: ast.parse(path.read_text("utf-8")) for name, path in FILES.items(
 BASE = {"choices", "errors", "files", "memory"}
 SOLVERS = {"operators", "inference", "kalman"}
 DATA = {"data", "evaluation"}
-LIBRARY = BASE | SOLVERS | DATA | {"model", "training", "estimator"}
-COMMAND_LINE = {"commands", "cli", "__main__"}
+LIBRARY = BASE | SOLVERS | DATA | {"model", "posterior", "training", "estimator"}
+COMMAND_LINE = {"runs", "commands", "cli", "__main__"}
 MAY_IMPORT = {
     **dict.fromkeys(BASE, BASE),
     **dict.fromkeys(SOLVERS, BASE | {"operators"}),
-    **dict.fromkeys(DATA, BASE | DATA),
-    "model": BASE | SOLVERS | DATA,
-    "training": BASE | SOLVERS | DATA | {"model"},
+    "data": BASE | {"inference"},
+    "evaluation": BASE | {"data"},
+    "model": BASE | SOLVERS | {"data"},
+    "posterior": BASE | SOLVERS | DATA | {"model"},
+    "training": BASE | SOLVERS | {"data", "model"},
     "estimator": LIBRARY,
     "__init__": LIBRARY,
     **dict.fromkeys(COMMAND_LINE, LIBRARY | COMMAND_LINE | {"__init__"}),
+    "runs": LIBRARY,
 }
 FRAMEWORKS = {"lightning", "pytorch_lightning", "lightning_fabric", "hydra", "omegaconf"}
 
@@ -81,9 +86,26 @@ def test_imports_run_one_way_even_inside_functions():
     assert not wrong
 
 
-def test_no_modules_import_each_other_while_loading():
-    graph = {module: set(imported(module, tree.body)) for module, tree in TREES.items()}
+def test_no_imports_form_a_circle_even_inside_functions():
+    graph = {module: set(imported(module, ast.walk(tree))) for module, tree in TREES.items()}
     TopologicalSorter(graph).prepare()  # raises CycleError
+
+
+def test_no_folder_holds_more_than_16_source_files():
+    sizes = Counter(path.parent for path in FILES.values())
+    assert not {folder.name for folder, size in sizes.items() if size > 16}
+
+
+def test_commands_and_runs_touch_nothing_private_of_others():
+    private = {
+        f"{module}: {node.attr}"
+        for module, tree in TREES.items()
+        if part(module) in ("commands", "runs")
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr)
+        if ast.unparse(node.value) not in ("self", "os")
+    }
+    assert not private
 
 
 def test_the_solvers_import_neither_lightning_nor_hydra():

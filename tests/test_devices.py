@@ -16,11 +16,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from cassm_torch import CASSM
+from cassm_torch.data.batches import Batch
 from cassm_torch.inference import BlockNoise, Matern, SeparableModel, cassm_filter, cassm_smoother
 from cassm_torch.inference.gaps import find_gaps
-from cassm_torch.model.initialisation import empty_model
+from cassm_torch.model.likelihoods.registry import empty_model
 from cassm_torch.model.settings import ModelSettings, Sizes
-from cassm_torch.model.trials import Trials
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="There is no GPU")
 ALL = slice(None)
@@ -118,18 +118,18 @@ def build(name):
         y[0, :, 1] = y[1, :, 2] = y[1, 1] = torch.nan
     elif gaps == "scattered":
         y[:, 1, 2] = torch.nan
-    return model, Trials(y, find_gaps(y), torch.arange(2), torch.arange(2), torch.randn(2, 3, 1))
+    return model, Batch(y, find_gaps(y), torch.arange(2), sizes.conditions, torch.randn(2, 3, 1))
 
 
-def step(model, trials, forward=None):
+def step(model, batch, forward=None):
     with forward or nullcontext():
-        loss = model.objective(trials)
+        loss = model.objective(batch)
     return [loss, *torch.autograd.grad(loss, list(model.parameters()), materialize_grads=True)]
 
 
 @torch.no_grad()
-def smooth(model, trials):
-    parts = model.infer(trials, model.engine())
+def smooth(model, batch):
+    parts = model.infer(batch, model.engine())
     return [model.likelihood.moments(part.moments(ALL, ALL, ALL), ALL) for part in parts]
 
 
@@ -149,23 +149,23 @@ def test_the_stand_in_for_a_gpu_catches_mistakes(mistake):
 
 @pytest.mark.parametrize("name", CASES)
 def test_a_step_and_the_smoother_stay_on_the_device(name, monkeypatch):
-    monkeypatch.setattr("cassm_torch.inference.poisson_bound._ITERATIONS", 1)
-    model, trials = build(name)
-    model, trials = model.to("meta"), trials.to(torch.device("meta"))
+    monkeypatch.setattr("cassm_torch.inference.counts.bound._ITERATIONS", 1)
+    model, batch = build(name)
+    model, batch = model.to("meta"), batch.to(torch.device("meta"))
     with like_a_gpu():
-        results = step(model, trials), smooth(model, trials)
+        results = step(model, batch), smooth(model, batch)
     assert all(tensor.is_meta for tensor in tree_leaves(results))
 
 
 @pytest.mark.parametrize("name", ["anscombe", "smoothing", "poisson", "block noise"])
 def test_the_routes_that_spare_a_gpu_its_waits_give_the_same_results(name, monkeypatch):
-    model, trials = build(name)
-    expected = step(model, trials), smooth(model, trials)
-    for module in ("noise", "engines", "poisson_bound"):
+    model, batch = build(name)
+    expected = step(model, batch), smooth(model, batch)
+    for module in ("noise", "engines", "counts.bound"):
         monkeypatch.setattr(f"cassm_torch.inference.{module}.on_host", lambda tensor: False)
-    for module in ("spatial", "likelihoods"):
+    for module in ("priors.spatial", "likelihoods.anscombe"):
         monkeypatch.setattr(f"cassm_torch.model.{module}.on_host", lambda tensor: False)
-    assert_close((step(model, trials), smooth(model, trials)), expected, rtol=1e-3, atol=1e-4)
+    assert_close((step(model, batch), smooth(model, batch)), expected, rtol=1e-3, atol=1e-4)
 
 
 @pytest.mark.parametrize("engine", ["auto", "general"])
@@ -184,18 +184,18 @@ def test_the_public_functions_take_tensors_without_values(engine, fake):
 
 @pytest.mark.parametrize("name", CASES)
 def test_reduced_precision_reaches_neither_pass_of_a_step(name):
-    model, trials = build(name)
-    expected = step(model, trials)
+    model, batch = build(name)
+    expected = step(model, batch)
     with medium_precision(), ExactProducts():
-        found = step(model, trials, torch.autocast("cpu", torch.bfloat16))
+        found = step(model, batch, torch.autocast("cpu", torch.bfloat16))
     assert_close(found, expected, rtol=0, atol=0)
 
 
 def test_a_backward_pass_that_fails_restores_the_precision():
-    model, trials = build("gaussian")
+    model, batch = build("gaussian")
     model.mean.offset.register_hook(lambda gradient: 1 / 0)
     with medium_precision(), pytest.raises(ZeroDivisionError):
-        step(model, trials)
+        step(model, batch)
 
 
 def results(likelihood, device):
@@ -227,11 +227,11 @@ def test_reduced_precision_changes_no_result_of_the_public_functions():
 @needs_gpu
 @pytest.mark.parametrize("name", CASES)
 def test_a_gpu_gives_the_step_and_the_smoother_of_the_cpu(name):
-    model, trials = build(name)
-    moved = deepcopy(model).cuda(), trials.to(torch.device("cuda"))
+    model, batch = build(name)
+    moved = deepcopy(model).cuda(), batch.to(torch.device("cuda"))
     with medium_precision():
         gradients = step(*moved, torch.autocast("cuda"))
-    found, expected = (gradients, smooth(*moved)), (step(model, trials), smooth(model, trials))
+    found, expected = (gradients, smooth(*moved)), (step(model, batch), smooth(model, batch))
     assert_close(found, expected, rtol=5e-3, atol=1e-3, check_device=False)
 
 

@@ -10,6 +10,8 @@ from cassm_torch.errors import InputError
 from cassm_torch.evaluation.plots import plot_actions
 from cassm_torch.evaluation.report.page import draw_png
 from cassm_torch.files import atomic_path
+from cassm_torch.model.defaults import resolve
+from cassm_torch.model.likelihoods.registry import MODELS
 from cassm_torch.runs.run import build
 
 
@@ -22,18 +24,14 @@ def run(config: DictConfig) -> None:
     model, data = build(
         settings, max_epochs=settings["trainer"]["max_epochs"], device=settings["device"]
     )
-    rows = []
+    unit = "bits/spike" if MODELS[resolve(model.settings, data.train).likelihood].counts else "R²"
     with atomic_path(table) as table_path, atomic_path(figure) as figure_path:
-        for fitted, row in model._fits_by_actions(data, settings["n_actions"]):
-            unit = "bits/spike" if fitted.module.likelihood.counts else "R²"
-            rows.append(row)
+        columns = model.compare_actions(data, settings["n_actions"])
+        rows = list(zip(*(column.tolist() for column in columns.values()), strict=True))
         with table_path.open("w", newline="") as file:
-            writer = csv.DictWriter(file, list(rows[0]))
-            writer.writeheader()
-            writer.writerows(rows)
-        columns = zip(*(row.values() for row in rows), strict=True)
+            csv.writer(file).writerows([columns, *rows])
         label = f"Validation co-smoothing ({unit})"
-        figure_path.write_bytes(draw_png(plot_actions, *columns, label=label))
-    print("".join(f"{name:>18}" for name in rows[0]))
-    print("\n".join("".join(f"{value:>18.4g}" for value in row.values()) for row in rows))
+        figure_path.write_bytes(draw_png(plot_actions, *columns.values(), label=label))
+    print("".join(f"{name:>18}" for name in columns))
+    print("\n".join("".join(f"{value:>18.4g}" for value in row) for row in rows))
     print(f"co_smoothing is in {unit}. The table is in {table}, and the figure in {figure}")

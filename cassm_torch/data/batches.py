@@ -1,32 +1,64 @@
 """Cut a recording into windows, and serve them in batches, to one process or to several."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from torch import Tensor
 from torch.utils.data import Dataset, Sampler
 
 from cassm_torch.data.recording import Recording
+from cassm_torch.inference.gaps import TrialGroup, find_gaps, hide_neurons
 
 # A batch holds at most this many values, however many trials were asked for.
 BATCH_VALUES = 2**28
-_LONGEST_WINDOW = 1000
+_LONGEST_WINDOW = 1000  # bins; a longer trial gives several steps, and windows for validation
 _SHORTEST_WINDOW = 16
+# Fewer than 5 trials are cut into about 10 windows, of which the default split sets one aside.
 _FEW_TRIALS, _WINDOWS_OF_FEW = 5, 10
 
 
 class Batch(NamedTuple):
+    """Windows of data in their own units, NaN included, with their gaps and what else is known."""
+
     y: Float[Tensor, "trial time neuron"]
+    gaps: list[TrialGroup]
+    first_bins: Int[Tensor, " trial"] | None = None  # where each window starts in its trial
+    conditions: tuple[str, ...] | None = None
+    inputs: Float[Tensor, "trial time input"] | None = None
     # This process's share of the global batch, times the number of processes. A process that has
     # no share gets a stand-in of weight zero, because it must still join the gradient's reduction.
     weight: float = 1.0
-    first_bins: Int[Tensor, " trial"] | None = None
-    conditions: tuple[str, ...] | None = None
-    inputs: Float[Tensor, "trial time input"] | None = None
+
+    @property
+    def complete(self) -> bool:
+        return all(group.complete for group in self.gaps)
+
+    def bins(self) -> Int[Tensor, "#trial time"]:
+        """The place of each bin in its trial."""
+        steps = torch.arange(self.y.shape[1], device=self.y.device)[None]
+        return steps if self.first_bins is None else steps + self.first_bins[:, None]
+
+    def observed_bins(self) -> Bool[Tensor, "trial time"]:
+        if self.complete:
+            return self.y.new_ones(self.y.shape[:2], dtype=torch.bool)
+        return ~self.y.isnan().all(-1)
+
+    def hiding(self, hidden: Bool[Tensor, " neuron"]) -> "Batch":
+        return self._replace(gaps=hide_neurons(self.gaps, hidden))
+
+    def to(self, device: torch.device) -> "Batch":
+        def move(value: object) -> object:
+            return value.to(device) if isinstance(value, Tensor) else value
+
+        gaps = [TrialGroup._make(map(move, group)) for group in self.gaps]
+        return Batch._make(map(move, self))._replace(gaps=gaps)
+
+
+Batches = Callable[[], Iterable[Batch]]  # each call starts another pass
 
 
 class Windows(NamedTuple):
@@ -35,6 +67,11 @@ class Windows(NamedTuple):
     trials: Int[np.ndarray, " window"]
     starts: Int[np.ndarray, " window"]
     size: int
+
+    @classmethod
+    def whole(cls, trials: Any, size: int) -> "Windows":
+        """The first `size` bins of each of these trials."""
+        return cls(np.asarray(trials), np.zeros(len(trials), int), size)
 
     def take(self, chosen: np.ndarray) -> "Windows":
         return Windows(self.trials[chosen], self.starts[chosen], self.size)
@@ -57,17 +94,18 @@ def fitting_batch_size(wanted: int, n_bins: int, n_neurons: int) -> int:
 
 
 def read_batch(
-    recording: Recording, windows: Windows, weight: float = 1.0, *, with_values: bool = True
+    recording: Recording, windows: Windows, weight: float = 1.0, *, y: Tensor | None = None
 ) -> Batch:
+    """`y` stands in for the windows' values."""
     conditions, inputs = recording.conditions, recording.inputs
+    y = read_windows(recording.values, windows) if y is None else y
     return Batch(
-        read_windows(recording.values, windows)
-        if with_values
-        else torch.empty(len(windows.trials), windows.size, 0),
-        weight,
+        y,
+        find_gaps(y),  # It reads the data, which is free on the host and a stall on a GPU.
         torch.from_numpy(windows.starts) if windows.starts.any() else None,
         None if conditions is None else tuple(conditions[windows.trials].tolist()),
         None if inputs is None else read_windows(inputs, windows),
+        weight,
     )
 
 

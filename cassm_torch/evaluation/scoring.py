@@ -16,15 +16,14 @@ from cassm_torch.data.datamodules import RecordingDataModule
 from cassm_torch.data.readers.objects import as_recording
 from cassm_torch.data.recording import Recording
 from cassm_torch.data.stored import StoredArray
-from cassm_torch.estimator import CASSM
 from cassm_torch.evaluation.baselines import best_smoothing_error
+from cassm_torch.evaluation.fitted import Fitted, hidden_neurons
 from cassm_torch.evaluation.metrics import coverage, gaussian_nll, mean_squared_error, poisson_nll
-from cassm_torch.model.posterior import Posterior
 
 _BLOCK_VALUES = 2**23
 
 
-def score(model: CASSM, data: RecordingDataModule) -> dict[str, float]:
+def score(model: Fitted, data: RecordingDataModule) -> dict[str, float]:
     """Scores on the test trials or, where there are none, on the validation data."""
     test = data.test
     scores: dict[str, float] = {"n_test_trials": 0 if test is None else len(test.values)}
@@ -33,14 +32,14 @@ def score(model: CASSM, data: RecordingDataModule) -> dict[str, float]:
         posterior = model.smooth(test)
         error = mean_squared_error(posterior.mean, data.test_rates)
         scores["relative_error"] = error / best_smoothing_error(test.values, data.test_rates)
-        scores["coverage"] = coverage(*posterior.interval(0.95), data.test_rates)
+        lower, upper = posterior.interval(0.95)
+        scores["coverage"] = coverage(lower, upper, data.test_rates)
     return scores
 
 
-def _hidden_neuron_scores(model: CASSM, data: RecordingDataModule) -> dict[str, float]:
+def _hidden_neuron_scores(model: Fitted, data: RecordingDataModule) -> dict[str, float]:
     """Hide every fourth neuron, and predict it from the others."""
-    n_neurons, counts = data.train.values.shape[2], model.module.likelihood.counts
-    hidden = np.arange(n_neurons) % 4 == min(3, n_neurons - 1)
+    hidden, counts = hidden_neurons(data.train.values.shape[2]), model.counts
     baseline = _training_mean(data, hidden)
     sums: dict[str, float] = defaultdict(float)
     n_seen, totals = np.zeros((2, hidden.sum()))
@@ -57,9 +56,9 @@ def _hidden_neuron_scores(model: CASSM, data: RecordingDataModule) -> dict[str, 
             log_factorials += np.nansum(gammaln(truth + 1))
         else:
             nll = gaussian_nll(posterior.mean, posterior.predictive_variance, truth)
-        bounds = posterior.interval(0.95, predictive=True)
+        lower, upper = posterior.interval(0.95, predictive=True)
         sums["hidden_mse"] += seen.sum() * mean_squared_error(posterior.mean, truth)
-        sums["hidden_coverage"] += seen.sum() * coverage(*bounds, truth)
+        sums["hidden_coverage"] += seen.sum() * coverage(lower, upper, truth)
         sums["hidden_nll"] += seen.sum() * nll
     if not sums:
         return {}
@@ -93,8 +92,8 @@ def _training_mean(
 
 
 def _hidden_blocks(
-    model: CASSM, data: RecordingDataModule, hidden: Bool[np.ndarray, " neuron"]
-) -> Iterator[tuple[Posterior, Float[np.ndarray, "trial time hidden"]]]:
+    model: Fitted, data: RecordingDataModule, hidden: Bool[np.ndarray, " neuron"]
+) -> Iterator[tuple[Any, Float[np.ndarray, "trial time hidden"]]]:
     """Predictions of the hidden neurons, with their values. Each trial is smoothed whole."""
     for part in _scored_parts(model, data):
         n_trials, n_bins, n_neurons = part.values.shape
@@ -106,7 +105,7 @@ def _hidden_blocks(
             yield posterior.select(bins=bins, neurons=hidden), truth.astype(float)
 
 
-def _scored_parts(model: CASSM, data: RecordingDataModule) -> Iterator[Recording]:
+def _scored_parts(model: Fitted, data: RecordingDataModule) -> Iterator[Recording]:
     if data.test is not None:
         n_trials, n_bins, n_neurons = data.test.values.shape
         yield from map(data.test.take, _groups(n_trials, n_bins * n_neurons))
@@ -114,7 +113,7 @@ def _scored_parts(model: CASSM, data: RecordingDataModule) -> Iterator[Recording
     windows = data.validation_windows
     # Windows that don't start their trial would be out of step with a trial-locked mean.
     aligned = windows.take(windows.starts == 0)
-    if model.module.sizes.n_time_functions and len(aligned.trials):
+    if model.aligned and len(aligned.trials):
         windows = aligned
     for group in _groups(len(windows.trials), windows.size * data.train.values.shape[2]):
         batch = read_batch(data.train, windows.take(group))

@@ -81,7 +81,7 @@ def cassm_sample(
     with torch.no_grad():
         errors = [
             engines.draw_errors(
-                group, (n_samples, len(y[group.rows]), y.shape[1]), generator, smooth=True
+                group, y[group.rows].shape[:2], n_samples, generator, smooth=True
             ).transpose(0, 1)
             for group in gaps
         ]

@@ -1,11 +1,16 @@
 """Marginal posteriors of the signal, which expand only the part that is asked for."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
+import torch
 from jaxtyping import Float
 from torch import Tensor
 
 Index = Tensor | slice
+ALL = slice(None)
+# Given their number, joint draws around a posterior's mean.
+DrawErrors = Callable[[int, torch.Generator | None], Float[Tensor, "sample trial time neuron"]]
 
 
 class Moments(NamedTuple):
@@ -28,7 +33,7 @@ def _rows(shared: Tensor, trials: Index) -> Tensor:
 
 
 class ModeBelief(NamedTuple):
-    """The closed form's result: independent modes, and the prior variance they didn't reach."""
+    """The closed form's result: independent modes, and the prior variance they didn't see."""
 
     weights: Float[Tensor, "trial time mode"]
     explained: Float[Tensor, "#trial time mode"]

@@ -1,6 +1,7 @@
 """Pick the engine for each group of trials: the closed form wherever it applies."""
 
-from collections.abc import Callable
+from collections.abc import Iterable
+from functools import partial
 from typing import Literal
 
 import torch
@@ -9,18 +10,19 @@ from linear_operator import LinearOperator, to_dense
 from torch import Tensor
 
 from cassm_torch.errors import InputError
-from cassm_torch.inference.beliefs import Belief
-from cassm_torch.inference.closed_form import ClosedForm
+from cassm_torch.inference.beliefs import Belief, DrawErrors
+from cassm_torch.inference.closed_form.engine import ClosedForm
 from cassm_torch.inference.gaps import TrialGroup, in_trial_order
 from cassm_torch.inference.general import GeneralEngine
 from cassm_torch.inference.lazy_data import Data
+from cassm_torch.inference.online import GaussianStream
 from cassm_torch.inference.sampling import draw_noise, draw_signal
 from cassm_torch.inference.separable import LinearMean, SeparableModel
 from cassm_torch.operators.placement import on_host
 from cassm_torch.operators.roots import covariance_root
 
 EngineName = Literal["auto", "general"]
-_DRAW_VALUES = 2**22
+_DRAW_VALUES = 2**22  # 16 MB of float32 at a time
 _DRAW_PATTERNS = 64  # trials with gaps of their own each hold their own covariances
 
 
@@ -64,16 +66,38 @@ class Engines:
         engine = self.serving(group)
         return engine.smooth(y, group, mean) if smooth else engine.filter(y, group, mean)
 
-    def reach(self) -> Float[Tensor, "neuron action"]:
+    def infer_stretches(
+        self, stretches: Iterable[Data], group: TrialGroup, mean: LinearMean, *, smooth: bool
+    ) -> Belief:
+        """`infer` for one trial without scattered gaps, of which only the projections are held.
+
+        Bins past the last stretch weren't observed.
+        """
+        closed = ClosedForm(self.model, self.policy, group.neurons)
+        projected = torch.cat([y @ closed.actions for y in stretches], dim=1)
+        padding = (0, 0, 0, mean.design.shape[1] - projected.shape[1])
+        projected = torch.nn.functional.pad(projected, padding)
+        return closed.infer_projected(projected, group.bins, mean, smooth=smooth)
+
+    def stream(self) -> GaussianStream:
+        return GaussianStream(self.model, self.policy, self.rank)
+
+    def directions(self) -> Float[Tensor, "neuron action"]:
         return self.model.spatial @ self.policy
+
+    def skipped_variance(self) -> Float[Tensor, " neuron"]:
+        """K_ii − Σ_j Φ_ij², where Φ Φᵀ = K S (SᵀKS)⁺ SᵀK."""
+        policy, seen = self.policy.double(), self.directions().double()
+        # Scaling the actions keeps weak ones from passing for zero.
+        scale = (policy * seen).sum(0).clamp(min=1e-30).rsqrt()
+        policy, seen = policy * scale, seen * scale
+        inverse = torch.linalg.pinv(policy.mT @ seen, hermitian=True, rtol=1e-6)
+        return (self.model.spatial.diagonal() - (seen @ inverse * seen).sum(1)).clamp(min=0)
 
     def sampler(
         self, belief: Belief, group: TrialGroup, mean: LinearMean, *, smooth: bool
-    ) -> Callable[[int, torch.Generator | None], Tensor]:
-        size = mean.design.shape[0], mean.design.shape[1]
-        return lambda count, generator: self.draw_errors(
-            group, (count, *size), generator, smooth=smooth
-        )
+    ) -> DrawErrors:
+        return partial(self.draw_errors, group, mean.design.shape[:2], smooth=smooth)
 
     def error_of(self, signal: Tensor, noise: Tensor, group: TrialGroup, *, smooth: bool) -> Tensor:
         """What inference misses of a prior draw: a zero-mean draw of the posterior (Matheron)."""
@@ -84,13 +108,14 @@ class Engines:
     def draw_errors(
         self,
         group: TrialGroup,
-        shape: tuple[int, int, int],
+        shape: tuple[int, ...],
+        n_samples: int,
         generator: torch.Generator | None,
         *,
         smooth: bool,
     ) -> Float[Tensor, "sample trial time neuron"]:
-        """Joint draws around the posterior mean, for `shape` = (samples, trials, bins)."""
-        n_samples, n_trials, n_bins = shape
+        """Joint draws around the posterior mean, for `shape` = (trials, bins)."""
+        n_trials, n_bins = shape
         model, root = self.model, covariance_root(self.model.spatial)
         # Small draws are inferred together, as further trials.
         together = max(1, _DRAW_VALUES // (n_trials * n_bins * len(root[1])))

@@ -69,6 +69,7 @@ class GeneralEngine:
         return State(self.policy.new_zeros(n_trials, size, 1), self.policy.new_zeros(1, size, 0))
 
     def predict(self, state: State) -> State:
+        """Algorithm 1: truncate M, then m⁻ = A m and M⁻ = A M."""
         kept = truncate(state.downdate, self.rank)
         return State(self.transition @ state.mean, self.transition @ kept)
 
@@ -79,7 +80,7 @@ class GeneralEngine:
         observed: Bool[Tensor, "#trial neuron"],
         step: int,
     ) -> Update:
-        """Condition on one bin of projected data."""
+        """Algorithm 2: condition on one bin of projected data."""
         actions = (self.policy[step] if self.policy.ndim == 3 else self.policy) * observed[
             ..., None
         ]
@@ -87,12 +88,12 @@ class GeneralEngine:
         actions = actions @ whitening(gram, dtype=self.dtype)  # now SᵀΛS = I
         lifted = torch.nn.functional.pad(actions[..., None, :], (0, 0, 0, self.order - 1))
         lifted = lifted.flatten(-3, -2)  # Ȟᵀ
-        reach = DowndatedOperator(self.prior, state.downdate) @ lifted
+        cross = DowndatedOperator(self.prior, state.downdate) @ lifted  # P⁻Ȟᵀ
         identity = torch.eye(actions.shape[-1], dtype=y.dtype, device=y.device)
-        root = torch.linalg.cholesky_ex(actions.mT @ self._signal(reach) + identity).L
+        root = torch.linalg.cholesky_ex(actions.mT @ self._signal(cross) + identity).L
         inverse = torch.linalg.solve_triangular(root, identity, upper=False)
         innovation = inverse @ (actions.mT @ (y[..., None] - self._signal(state.mean)))
-        directions, columns = lifted @ inverse.mT, reach @ inverse.mT
+        directions, columns = lifted @ inverse.mT, cross @ inverse.mT
         divergence = (
             (innovation.square() - (inverse.mT @ innovation).square() - 1).sum((-2, -1))
             + inverse.square().sum((-2, -1))
@@ -113,7 +114,7 @@ class GeneralEngine:
             total = residual.new_zeros(len(residual))
             for step in steps:
                 update = self.update(state, residual[:, step], observed[:, step], step)
-                fit = self._misfit(update.state, residual[:, step], observed[:, step], step)
+                fit = self._expected_nll(update.state, residual[:, step], observed[:, step], step)
                 total = total + (fit + update.divergence) / 2
                 state = self.predict(update.state)
             return state, total
@@ -154,15 +155,23 @@ class GeneralEngine:
         marginals = []
         later = torch.zeros_like(state.mean), state.downdate[..., :0]
         while updates:
-            (state, weights, directions, _) = updates.pop()
-            pull, span = (self.transition.mT @ part for part in later)
-            covariance = DowndatedOperator(self.prior, state.downdate)
-            downdate = torch.cat([state.downdate, covariance @ span], -1)
-            marginals.append(self.marginal(State(state.mean + covariance @ pull, downdate)))
-            columns = state.downdate[..., -directions.shape[-1] :]  # P⁻W
-            span = torch.cat([directions, span - directions @ (columns.mT @ span)], -1)
-            later = weights + pull - directions @ (columns.mT @ pull), truncate(span, self.rank)
+            smoothed, later = self.smooth_step(updates.pop(), later)
+            marginals.append(self.marginal(smoothed))
         return _join(marginals[::-1])
+
+    def smooth_step(
+        self, update: Update, later: tuple[Tensor, Tensor]
+    ) -> tuple[State, tuple[Tensor, Tensor]]:
+        """One bin of the backward pass. `later` is (wˢ, Wˢ) of the next bin; this one's follow."""
+        state, weights, directions, _ = update
+        pull, span = (self.transition.mT @ part for part in later)
+        covariance = DowndatedOperator(self.prior, state.downdate)
+        downdate = torch.cat([state.downdate, covariance @ span], -1)
+        smoothed = State(state.mean + covariance @ pull, downdate)
+        columns = state.downdate[..., -directions.shape[-1] :]  # P⁻W
+        span = torch.cat([directions, span - directions @ (columns.mT @ span)], -1)
+        pull = weights + pull - directions @ (columns.mT @ pull)
+        return smoothed, (pull, truncate(span, self.rank))
 
     def marginal(self, state: State) -> DenseBelief:
         """The signal's moments in one bin."""
@@ -177,17 +186,14 @@ class GeneralEngine:
             observed = observed[:1]  # so that the trials share their covariances
         return (y - mean.expand()).double(), observed
 
-    def _misfit(self, state: State, y: Tensor, observed: Tensor, step: int) -> Tensor:
+    def _expected_nll(self, state: State, y: Tensor, observed: Tensor, step: int) -> Tensor:
         """Twice the expected negative log likelihood of one bin."""
         precision = self.model.noise_at(step).double().precision(observed)
         residual, root = y[..., None] - self._signal(state.mean), self._signal(state.downdate)
-        return (
-            (residual * precision.apply(residual)).sum((-2, -1))
-            + precision.trace(self.spatial)
-            - (root * precision.apply(root)).sum((-2, -1))
-            + precision.noise_logdet
-            + observed.sum(-1).double() * math.log(2 * math.pi)
-        )
+        misfit = (residual * precision.apply(residual)).sum((-2, -1))
+        spread = precision.trace(self.spatial) - (root * precision.apply(root)).sum((-2, -1))
+        normaliser = precision.noise_logdet + observed.sum(-1).double() * math.log(2 * math.pi)
+        return misfit + spread + normaliser
 
     def _signal(self, states: Tensor) -> Tensor:
         return states[..., :: self.order, :]

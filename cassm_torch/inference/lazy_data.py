@@ -12,12 +12,12 @@ from torch.autograd.function import once_differentiable
 from cassm_torch.operators.precision import full_precision
 
 _CPU_TILE_VALUES = 2**19  # stays in the cache between the transform and the product
-_GPU_TILE_VALUES = 2**26
+_GPU_TILE_VALUES = 2**26  # large enough that launching a kernel costs nothing beside it
 
 
 @dataclass(frozen=True)
 class LazyData:
-    """(transform(raw) - centre) / scale, with zeros for NaN. It has no gradient."""
+    """(transform(raw) - centre) / scale, with zeros for NaN. Only `to_tensor` has a gradient."""
 
     raw: Float[Tensor, "trial time neuron"]
     centre: Float[Tensor, " neuron"]
@@ -43,8 +43,10 @@ class LazyData:
         """Not yet scaled. Float64 data are centred before they are rounded."""
         raw = self.raw[..., neurons]
         raw = raw if self.transform is None else self.transform(raw)
-        out = self.scale.new_empty(raw.shape) if out is None or out.shape != raw.shape else out
-        torch.sub(raw, self.centre[neurons], out=out)
+        if out is None or out.shape != raw.shape:
+            out = (raw - self.centre[neurons]).to(self.scale.dtype)
+        else:
+            torch.sub(raw, self.centre[neurons], out=out)
         return out.nan_to_num_(0.0) if self.has_gaps else out
 
     def tiles(self) -> Iterator[tuple[slice, Tensor]]:
@@ -90,7 +92,9 @@ class _Products(torch.autograd.Function):
         data, wanted = ctx.data, ctx.needs_input_grad[1:]
         parts = [part for part, needed in zip((by_first, by_second), wanted, strict=True) if needed]
         outer = torch.cat(parts, -1).flatten(0, 1)
-        if data.transform is None and not data.has_gaps and data.raw.dtype == outer.dtype:
+        sample = data.raw[:1, :1, :1]
+        untouched = data.transform is None or data.transform(sample) is sample
+        if untouched and not data.has_gaps and data.raw.dtype == outer.dtype:
             # Centring afterwards costs a few digits, which a gradient can spare, and no pass.
             gradient = (outer.mT @ data.raw.flatten(0, 1)).addr_(
                 outer.sum(0), data.centre, alpha=-1

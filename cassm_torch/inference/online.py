@@ -5,19 +5,18 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 
 from cassm_torch.inference.beliefs import Belief
-from cassm_torch.inference.chunk import ModeState
-from cassm_torch.inference.closed_form import ClosedForm
-from cassm_torch.inference.engines import Engines
+from cassm_torch.inference.closed_form.chunk import ModeState
+from cassm_torch.inference.closed_form.engine import ClosedForm
 from cassm_torch.inference.general import GeneralEngine, State
 from cassm_torch.inference.sampling import psd_root
-from cassm_torch.inference.separable import LinearMean
+from cassm_torch.inference.separable import LinearMean, SeparableModel
 
 
 class GaussianStream:
     """Stays on the closed form until the set of observed neurons changes."""
 
-    def __init__(self, engines: Engines) -> None:
-        self._engines = engines
+    def __init__(self, model: SeparableModel, policy: Tensor, rank: int | None) -> None:
+        self._model, self._policy, self._rank = model, policy, rank
         self._closed: ClosedForm | None = None
         self._modes: ModeState | None = None  # None until something has been observed
         self._general: tuple[GeneralEngine, State] | None = None
@@ -25,13 +24,13 @@ class GaussianStream:
     def step(
         self, y: Float[Tensor, "1 1 neuron"], observed: Bool[Tensor, " neuron"], mean: LinearMean
     ) -> Belief:
-        engines, seen = self._engines, observed.any()
+        seen = observed.any()
         if self._closed is None or (seen and self._modes is None):
-            self._closed = ClosedForm(engines.model, engines.policy, observed)
+            self._closed = ClosedForm(self._model, self._policy, observed)
         closed = self._closed
         changed = seen and closed.neurons is not None and not observed.equal(closed.neurons)
         if changed and self._general is None and self._modes is not None:
-            general = GeneralEngine(engines.model, engines.policy, engines.rank)
+            general = GeneralEngine(self._model, self._policy, self._rank)
             self._general = general, _as_general(closed, self._modes)
         if self._general is None:
             belief, modes = closed.advance(y, seen.view(1, 1), mean, self._modes)

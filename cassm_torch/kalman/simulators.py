@@ -42,9 +42,9 @@ def place_field(
         raise InputError(f"likelihood is {likelihood!r}. Give 'gaussian' or 'poisson'.")
     generator = torch.Generator().manual_seed(seed)
     time = torch.arange(n_steps, dtype=torch.float64)
-    reach = 0.08 + 0.4 * torch.sigmoid((0.2 - time / n_steps) * 40)
+    amplitude = 0.08 + 0.4 * torch.sigmoid((0.2 - time / n_steps) * 40)
     jitter = 0.01 * torch.randn(n_steps, generator=generator, dtype=time.dtype)
-    position = (0.5 + reach * torch.sin(2 * math.pi * time / 70) + jitter).clamp(0, 1)
+    position = (0.5 + amplitude * torch.sin(2 * math.pi * time / 70) + jitter).clamp(0, 1)
     observation = bump_basis(position, n_states)
     centres = torch.linspace(0, 1, n_states, dtype=time.dtype)
     # Bumps one standard deviation apart sum to sqrt(2 pi), so the field peaks near 1.

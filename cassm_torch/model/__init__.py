@@ -1,1 +1,1 @@
-"""Everything with parameters: priors, policies, likelihoods and their initialisation."""
+"""Everything with parameters: the state-space model, its priors and its likelihoods."""

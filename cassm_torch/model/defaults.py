@@ -3,6 +3,8 @@
 import logging
 from dataclasses import replace
 
+from cassm_torch.data.recording import Recording, all_observed, holds_counts
+from cassm_torch.model.likelihoods.registry import MODELS
 from cassm_torch.model.settings import ModelSettings
 
 logger = logging.getLogger(__name__)
@@ -11,37 +13,29 @@ logger = logging.getLogger(__name__)
 _MOST_EXACT_NEURONS = 2000
 
 
-def resolve(
-    settings: ModelSettings,
-    *,
-    n_neurons: int,
-    counts: bool,
-    has_labels: bool,
-    has_locations: bool,
-    all_observed: bool,
-) -> ModelSettings:
+def resolve(settings: ModelSettings, recording: Recording) -> ModelSettings:
     """Free loadings predict best, but can't use labels, or place a neuron that was never seen."""
     likelihood, prior, policy = settings.likelihood, settings.prior, settings.policy
+    has_labels, has_locations = recording.labels is not None, recording.locations is not None
     if likelihood == "auto":
-        likelihood = "anscombe" if counts else "gaussian"
+        likelihood = "anscombe" if holds_counts(recording) else "gaussian"
     if prior == "auto":
-        prior, kernel = "loadings", "kernel" if n_neurons <= _MOST_EXACT_NEURONS else "features"
-        if policy != "loadings" and (has_labels or has_locations) and not all_observed:
+        exact = recording.values.shape[2] <= _MOST_EXACT_NEURONS
+        prior, kernel = "loadings", "kernel" if exact else "features"
+        if policy != "loadings" and (has_labels or has_locations) and not all_observed(recording):
             prior = kernel
         elif policy != "loadings" and has_labels:
             prior = f"loadings+{kernel}"
     if policy == "auto":
         policy = "loadings" if prior == "loadings" else "dense"
-    temporal = settings.temporal_kernel
-    if temporal == "auto":
-        temporal = "matern52" if likelihood == "poisson" else "matern32"
+    kind, temporal = MODELS[likelihood], settings.temporal_kernel
+    temporal = kind.default_kernel if temporal == "auto" else temporal
     logger.info("Using likelihood=%s, prior=%s and policy=%s.", likelihood, prior, policy)
-    if has_locations and prior == "loadings" and likelihood != "gaussian":
+    if has_locations and prior == "loadings" and kind.counts:
         logger.info('The locations are unused. prior="loadings+features" would use them.')
-    return replace(
-        settings,
-        likelihood=likelihood,
-        prior=prior,
-        policy=policy,
-        temporal_kernel=temporal,
+    settings = replace(
+        settings, likelihood=likelihood, prior=prior, policy=policy, temporal_kernel=temporal
     )
+    kind.check_settings(settings)
+    kind.check_data(recording)
+    return settings

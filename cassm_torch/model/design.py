@@ -3,13 +3,16 @@
 import math
 from collections.abc import Iterable
 
+import numpy as np
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
+from cassm_torch.data.batches import Batch
+
 MOST_FUNCTIONS = 16
-_TEST_NEURONS, _TEST_TRIALS = 1000, 400
-_SIGNIFICANT = 3.0
+_TEST_NEURONS, _TEST_TRIALS = 1000, 400  # these bound the test's cost
+_SIGNIFICANT = 3.0  # standard errors
 
 
 def time_functions(
@@ -26,25 +29,28 @@ def time_functions(
 
 
 def count_time_functions(
-    windows: Iterable[tuple[Float[Tensor, "trial time neuron"], Tensor, Tensor]], trained_bins: int
+    windows: Iterable[tuple[Float[Tensor, "trial time neuron"], Batch]], trained_bins: int
 ) -> int:
     """How many time functions the trials share: none, unless they are aligned.
 
-    `windows` yields centred data, the bin in its trial of each value, and each trial's condition.
+    `windows` yields centred data beside their batch.
     For each function, the statistic sums the products of coefficients over pairs of trials that
     could share them, and is standardised as if the trials' signs were random.
     """
     most = min(MOST_FUNCTIONS, trained_bins - 1)
-    coefficients, kinds = [], []
-    for y, bins, conditions in windows:
+    coefficients, kinds = [], list[str]()
+    for y, batch in windows:
+        bins = batch.bins().expand(y.shape[:2])
         stride = math.ceil(y.shape[-1] / _TEST_NEURONS)
         y = y[..., ::stride].double()
         coefficients.append(time_functions(bins, most, trained_bins).mT @ y)
-        kinds.append(torch.stack([bins[:, 0], conditions], 1))
-        if sum(map(len, kinds)) >= _TEST_TRIALS:
+        names = batch.conditions or [""] * len(y)
+        kinds += map(str, zip(bins[:, 0].tolist(), names, strict=True))
+        if len(kinds) >= _TEST_TRIALS:
             break
-    by_function, kind = torch.cat(coefficients).transpose(0, 1), torch.cat(kinds)
-    products = (by_function @ by_function.mT) * (kind[:, None] == kind).all(-1).triu(1)
+    by_function = torch.cat(coefficients).transpose(0, 1)
+    kind = torch.from_numpy(np.unique(kinds, return_inverse=True)[1])
+    products = (by_function @ by_function.mT) * (kind[:, None] == kind).triu(1)
     scores = products.sum((1, 2)) / products.square().sum((1, 2)).sqrt().clamp(min=1e-100)
     shared = (scores > _SIGNIFICANT).nonzero()
     # One lone hit among many functions is chance, unless it is a strong one.

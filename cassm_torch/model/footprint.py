@@ -1,65 +1,68 @@
 """Estimates of peak memory, by what a user can change. The factors count live copies."""
 
-import math
+from typing import NamedTuple
 
 import torch
 
-from cassm_torch.inference.scalar import CHUNK_BINS
+from cassm_torch.inference.closed_form.scalar import CHUNK_BINS
 from cassm_torch.memory import require_memory
 from cassm_torch.model.settings import ModelSettings
 
 _STATES = {"matern12": 1, "matern32": 2, "oscillation": 2}
 
 
-def require_room(
-    settings: ModelSettings,
-    batch: tuple[int, int, int],
-    device: torch.device,
-    *,
-    training: bool,
-    scattered: bool = False,
-    n_regressors: int = 0,
-) -> None:
-    """Raise unless a batch of (trials, bins, neurons) fits. The cure is for its largest part."""
-    n_trials, n_bins, n_neurons = batch
-    word = 8 if settings.dtype == "float64" else 4
-    n_modes = n_neurons if settings.policy == "identity" else min(settings.n_actions, n_neurons)
-    n_states = _STATES.get(settings.temporal_kernel, 3) * settings.n_timescales
-    poisson, copies = settings.likelihood == "poisson", 24 if training else 8
-    fewer = (
-        'Use another policy than "identity".'
-        if settings.policy == "identity"
-        else "Lower n_actions."
-    )
-    smaller = (
-        "Lower batch_size."
-        if training and n_trials > 1
-        else "Cut the recording into shorter trials."
-    )
-    parts = [
-        (copies * word * n_modes * (n_neurons + n_modes + 2 * min(n_bins, CHUNK_BINS) ** 2), fewer),
-        (
-            word * math.prod(batch) * (8 if poisson or scattered or settings.smoothing else 3),
-            smaller,
-        ),
-        (copies // 2 * word * n_neurons * n_regressors, "Use fewer conditions or inputs."),
-    ]
-    if "features" in settings.prior:
-        parts.append((copies // 2 * word * n_neurons * settings.n_features, "Lower n_features."))
-    if poisson and not training:
-        parts.append(
-            (8 * n_trials * n_bins * n_modes**2 * (8 + n_states), f"{smaller} Or: {fewer}")
+class Job(NamedTuple):
+    """One batch to train on, or to infer from."""
+
+    settings: ModelSettings
+    n_trials: int
+    n_bins: int
+    n_neurons: int
+    training: bool
+    scattered: bool = False
+    n_regressors: int = 0
+
+    @property
+    def word(self) -> int:
+        return 8 if self.settings.dtype == "float64" else 4
+
+    @property
+    def data_bytes(self) -> int:
+        return self.word * self.n_trials * self.n_bins * self.n_neurons
+
+    @property
+    def n_modes(self) -> int:
+        every = self.settings.policy == "identity"
+        return self.n_neurons if every else min(self.settings.n_actions, self.n_neurons)
+
+    @property
+    def n_states(self) -> int:
+        return _STATES.get(self.settings.temporal_kernel, 3) * self.settings.n_timescales
+
+    @property
+    def fewer_modes(self) -> str:
+        every = self.settings.policy == "identity"
+        return 'Use another policy than "identity".' if every else "Lower n_actions."
+
+    @property
+    def smaller_batch(self) -> str:
+        several = self.training and self.n_trials > 1
+        return "Lower batch_size." if several else "Cut the recording into shorter trials."
+
+    def require_room(self, working: list[tuple[float, str]], device: torch.device) -> None:
+        """Raise unless the parameters and `working` fit. The cure is for the largest part."""
+        size, n_neurons = (24 if self.training else 8) * self.word, self.n_neurons
+        chunks = 2 * min(self.n_bins, CHUNK_BINS) ** 2
+        parts = [
+            (size * self.n_modes * (n_neurons + self.n_modes + chunks), self.fewer_modes),
+            (size // 2 * n_neurons * self.n_regressors, "Use fewer conditions or inputs."),
+            *working,
+        ]
+        if "features" in self.settings.prior:
+            parts.append((size // 2 * n_neurons * self.settings.n_features, "Lower n_features."))
+        require_memory(
+            sum(size for size, _ in parts),
+            f"{'Training on' if self.training else 'Inference for'} {n_neurons:,} neurons",
+            max(parts)[1],
+            available=torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else None,
         )
-    elif scattered and not poisson and (not training or settings.noise == "block"):
-        kept = 6 * (16 + math.isqrt(n_bins)) if training else n_bins + 6
-        root = 8 * n_trials * n_neurons * n_states * n_modes * (n_states + 2)
-        cure = "Scattered NaN need the general engine: fill them, or hide whole bins or neurons."
-        parts.append((root * kept, f"{cure} Or: {smaller}"))
-    require_memory(
-        sum(size for size, _ in parts),
-        f"{'Training on' if training else 'Inference for'} {n_neurons:,} neurons",
-        max(parts)[1],
-        available=torch.cuda.get_device_properties(device).total_memory
-        if device.type == "cuda"
-        else None,
-    )

@@ -6,11 +6,12 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
+from cassm_torch.data.batches import Batch
 from cassm_torch.inference.separable import LinearMean
 from cassm_torch.model.design import time_functions
 from cassm_torch.model.settings import Sizes
 from cassm_torch.model.shrinkage import ShrunkWeights
-from cassm_torch.model.trials import Trials
+from cassm_torch.operators.placement import constant
 
 # The prior standard deviation of the mean of a mode, for each regressor. Modes have unit variance.
 _SHARED_SCALE = 0.25
@@ -39,33 +40,33 @@ class PriorMean(nn.Module):
         self.register_buffer("input_centre", torch.zeros(sizes.n_inputs))
         self.register_buffer("input_scale", torch.ones(sizes.n_inputs))
 
-    def design(self, trials: Trials) -> Float[Tensor, "trial time regressor"]:
+    def design(self, batch: Batch) -> Float[Tensor, "trial time regressor"]:
         sizes = self.sizes
-        design = self.offset.new_ones(*trials.y.shape[:2], 1)
+        design = self.offset.new_ones(*batch.y.shape[:2], 1)
         if sizes.n_time_functions:
-            functions = time_functions(trials.bins(), sizes.n_time_functions, sizes.trained_bins)
+            functions = time_functions(batch.bins(), sizes.n_time_functions, sizes.trained_bins)
             design = torch.cat([design, functions.to(design.dtype).expand(len(design), -1, -1)], -1)
         if sizes.conditions:
-            assert trials.conditions is not None
-            known = torch.arange(len(sizes.conditions), device=design.device)
-            which = trials.conditions[:, None] == known
+            assert batch.conditions is not None
+            matches = [[name == known for known in sizes.conditions] for name in batch.conditions]
+            which = constant(matches, design.dtype, design.device)
             design = torch.cat(
                 [design, (which[:, None, :, None] * design[:, :, None]).flatten(2)], -1
             )
         if sizes.n_inputs:
-            assert trials.inputs is not None
-            inputs = ((trials.inputs - self.input_centre) / self.input_scale).nan_to_num(0.0)
+            assert batch.inputs is not None
+            inputs = ((batch.inputs - self.input_centre) / self.input_scale).nan_to_num(0.0)
             design = torch.cat([design, inputs.to(design.dtype)], -1)
         return design
 
-    def forward(self, trials: Trials, loadings: Float[Tensor, "neuron mode"] | None) -> LinearMean:
+    def forward(self, batch: Batch, loadings: Float[Tensor, "neuron mode"] | None) -> LinearMean:
         coefficients = self.offset[:, None]
         if self.own is not None:
             varying = self.own()
             if self.shared is not None and loadings is not None:
                 varying = torch.addmm(varying, loadings, self.shared, alpha=_SHARED_SCALE)
             coefficients = torch.cat([coefficients, varying], -1)
-        return LinearMean(self.design(trials), coefficients)
+        return LinearMean(self.design(batch), coefficients)
 
     def penalty(self, information: Float[Tensor, " neuron"]) -> Tensor:
         total = information.new_zeros(())
@@ -85,7 +86,7 @@ class PriorMean(nn.Module):
     @torch.no_grad()
     def initialise(
         self,
-        batches: Iterable[tuple[Trials, Tensor]],
+        batches: Iterable[tuple[Batch, Tensor]],
         n_observed: Float[Tensor, " neuron"],
         units: Float[Tensor, " neuron"],
         loadings: Float[Tensor, "neuron mode"],
@@ -97,11 +98,11 @@ class PriorMean(nn.Module):
         if self.own is None:
             return
         gram, cross, count = torch.zeros(()), torch.zeros(()), 0
-        for trials, signal in batches:
-            design = self.design(trials)[..., 1:] * trials.observed_bins()[..., None]
+        for batch, signal in batches:
+            design = self.design(batch)[..., 1:] * batch.observed_bins()[..., None]
             design = design.flatten(0, 1)
             gram, cross = gram + design.mT @ design, cross + signal.flatten(0, 1).mT @ design
-            count += int(trials.observed_bins().sum())
+            count += int(batch.observed_bins().sum())
         self.energy.copy_(gram.diagonal() / count)
         ridge = torch.diag(0.1 * gram.diagonal() + 1)
         fitted = torch.linalg.solve(gram + ridge, cross, left=False)

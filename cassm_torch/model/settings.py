@@ -31,7 +31,6 @@ class ModelSettings:
 
     def __post_init__(self) -> None:
         require_integer("n_actions", self.n_actions, least=1)
-        require_choice("likelihood", self.likelihood, ("auto", "gaussian", "anscombe", "poisson"))
         require_choice("prior", self.prior, PRIORS)
         require_integer("n_features", self.n_features, least=1)
         require_flag("local_field", self.local_field)
@@ -52,16 +51,6 @@ class ModelSettings:
             require_choice("smoothing, unless it is in seconds,", self.smoothing, ("learned",))
         else:
             require_number("smoothing", self.smoothing, allow_zero=True)
-        if self.smoothing != 0 and self.likelihood not in ("auto", "anscombe"):
-            raise InputError(
-                f'smoothing is {self.smoothing!r}, but only likelihood="anscombe" smooths the '
-                "data. Use that likelihood, or smoothing=0."
-            )
-        if self.noise != "diagonal" and self.likelihood == "poisson":
-            raise InputError(
-                'Poisson counts have no noise to correlate. Use noise="diagonal", '
-                'or likelihood="anscombe".'
-            )
         if self.policy == "loadings" and self.prior not in ("auto", "loadings"):
             raise InputError(
                 f'policy="loadings" suits free loadings alone, not prior="{self.prior}". '

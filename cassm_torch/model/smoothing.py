@@ -1,6 +1,8 @@
 """Gaussian smoothing over time, with a fixed or a learned width."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import torch
 from jaxtyping import Float
@@ -8,11 +10,6 @@ from torch import Tensor, nn
 
 _WIDEST_LEARNED = 8.0  # bins
 _BLOCK_BINS = 128
-
-
-def rough_width(bin_size: float) -> float:
-    """Enough smoothing for a first look at spikes, in bins: 2, or 40 ms where bins are finer."""
-    return max(2.0, 0.04 / bin_size)
 
 
 def gaussian_weights(width: Tensor, radius: int) -> Float[Tensor, " lag"]:
@@ -43,7 +40,7 @@ class GaussianSmoothing(nn.Module):
     def __init__(self, width: float | None) -> None:
         """`width` is the standard deviation in bins, or None to learn it."""
         super().__init__()
-        self.learned = width is None
+        self._learning = False
         self.radius = math.ceil(4 * (_WIDEST_LEARNED if width is None else width))
         if width is None:
             self.log_width = nn.Parameter(torch.zeros(()))
@@ -55,12 +52,19 @@ class GaussianSmoothing(nn.Module):
         """In bins. At the lower limit the neighbours' weights are below 1e-21."""
         return self.log_width.exp().clamp(0.1, self.radius / 4)
 
-    def weights(self, *, learning: bool = False) -> Float[Tensor, " lag"]:
-        """The width joins the graph only when `learning`: the model's loss must not move it."""
-        return gaussian_weights(self.width if learning else self.width.detach(), self.radius)
+    @contextmanager
+    def learning(self) -> Iterator[None]:
+        """The width joins the graph only in here: the model's loss must not move it."""
+        self._learning = True
+        try:
+            yield
+        finally:
+            self._learning = False
 
-    def forward(self, y: Float[Tensor, "trial time neuron"], *, learning: bool = False) -> Tensor:
-        weights = self.weights(learning=learning).to(y.dtype)
-        missing = y.isnan()
+    def weights(self) -> Float[Tensor, " lag"]:
+        return gaussian_weights(self.width if self._learning else self.width.detach(), self.radius)
+
+    def forward(self, y: Float[Tensor, "trial time neuron"]) -> Tensor:
+        weights, missing = self.weights().to(y.dtype), y.isnan()
         total = convolve((~missing).to(y.dtype), weights)
         return convolve(y.nan_to_num(0.0), weights) / (total + missing)

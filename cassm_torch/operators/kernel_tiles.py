@@ -64,7 +64,7 @@ def _tiles(
     rights = torch.cat([points, ones, norms], -1).mT.contiguous().split(size, -1)
     chunks = points.split(size)
     # Beyond this exponent the kernel is far below rounding, and denormals would slow every pass.
-    reach = -2.5 * math.log(torch.finfo(dtype).eps)
+    farthest = -2.5 * math.log(torch.finfo(dtype).eps)
 
     lengths = [len(chunk) for chunk in chunks]
     wide = points.new_empty(lengths[0] ** 2)
@@ -80,20 +80,20 @@ def _tiles(
             kernel, squared, slope, scratch = views[lengths[i], lengths[j]]
             if family == "matern12":
                 # The kink at zero would turn the product's rounding error into its square root.
-                r = distances(chunks[i], chunks[j]).clamp_(max=reach)
+                r = distances(chunks[i], chunks[j]).clamp_(max=farthest)
                 torch.neg(r, out=kernel).exp_()
                 torch.div(kernel, r, out=slope).masked_fill_(r < 1e-12, 0)
                 yield i, j, kernel, slope, scratch
                 continue
             kernel.copy_(torch.mm(left, rights[j], out=squared))
             if family == "rbf":
-                slope = kernel.clamp_(0, reach).neg_().exp_()
+                slope = kernel.clamp_(0, farthest).neg_().exp_()
             elif family == "matern32":
-                r = kernel.clamp_(0, reach**2).sqrt_()
+                r = kernel.clamp_(0, farthest**2).sqrt_()
                 torch.neg(r, out=slope).exp_()
                 torch.addcmul(slope, slope, r, out=kernel)
             else:
-                r = torch.sqrt(kernel.clamp_(0, reach**2), out=slope)
+                r = torch.sqrt(kernel.clamp_(0, farthest**2), out=slope)
                 decay = torch.neg(r, out=scratch).exp_()
                 torch.addcmul(decay, decay, r, out=slope)
                 torch.addcmul(slope, kernel, decay, value=1 / 3, out=kernel)

@@ -10,13 +10,12 @@ import torch
 from pytorch_lightning import Callback, Trainer
 
 from cassm_torch.errors import InputError
-from cassm_torch.model.initialisation import empty_model
+from cassm_torch.model.likelihoods.registry import empty_model
 from cassm_torch.model.settings import ModelSettings, Sizes
 from cassm_torch.model.state_space import StateSpaceModel
 from cassm_torch.runs.signals import Signals
+from cassm_torch.training.fitting import Fit, History
 from cassm_torch.training.storage import plain_settings, read_versioned, write_versioned
-
-History = list[dict[str, float]]
 
 
 class Checkpoints(Callback):
@@ -43,6 +42,7 @@ class Checkpoints(Callback):
         self.path, self.identity, self.seconds = path, dict(identity), seconds
         self.signals, self.on_save = signals, on_save
         self.saved = read_versioned(path, "checkpoint") if path.exists() else {}
+        self.trained, self.first = bool(self.saved.get("trained")), signals.first
         self._started = time.monotonic() - self.saved.get("seconds", 0.0)
         self._last_save, self._saved_epochs = time.monotonic(), len(self.saved.get("history", []))
 
@@ -51,23 +51,19 @@ class Checkpoints(Callback):
         """Seconds of fitting, with those that earlier attempts saved."""
         return time.monotonic() - self._started
 
-    @property
-    def trained(self) -> bool:
-        return bool(self.saved.get("trained"))
-
-    def restore(self) -> tuple[StateSpaceModel, History]:
+    def restore(self) -> Fit:
         try:
             settings, sizes = ModelSettings(**self.saved["resolved"]), Sizes(**self.saved["sizes"])
             model = empty_model(settings, sizes)
             model.load_state_dict(self.saved.pop("state"))
-            return model, self.saved["history"]
+            return Fit(model, self.saved["history"])
         except (KeyError, TypeError, RuntimeError) as error:
             raise InputError(
                 f"{self.path} is damaged, or from another release. Delete it to start again."
             ) from error
 
     def save(self, model: StateSpaceModel, history: History, **progress: Any) -> None:
-        if not self.signals.first:
+        if not self.first:
             return
         content = {
             "identity": self.identity,
@@ -90,7 +86,7 @@ class Checkpoints(Callback):
         """Save the best epoch's model. Adam's state, twice its size, is of no further use."""
         self.save(model, history, trained=True)
         self.signals.training = False
-        if self.signals.received and self.signals.first:
+        if self.signals.received and self.first:
             raise SystemExit(self.signals.leave(self.signals.received))
 
     def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:

@@ -14,7 +14,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from cassm_torch.errors import InputError
 from cassm_torch.files import atomic_path
-from cassm_torch.runs.record import config_fingerprint
+from cassm_torch.runs.record import as_started, config_fingerprint
 from cassm_torch.training.storage import load_model
 
 
@@ -25,11 +25,13 @@ def in_sweep() -> bool:
 def run_folder(config: DictConfig) -> Path:
     """Where this run writes. Each run of a sweep gets a folder named after its settings."""
     settings: Any = OmegaConf.to_container(config, resolve=True)
-    digest = config_fingerprint(settings)[:8]
-    if config.output_dir is None:
-        return Path("runs", digest)
-    folder = Path(str(config.output_dir)).expanduser()
-    return folder / digest if in_sweep() else folder
+    parent = Path("runs" if config.output_dir is None else str(config.output_dir)).expanduser()
+    if config.output_dir is not None and not in_sweep():
+        return parent
+    folder = parent / config_fingerprint(settings)[:8]
+    # An earlier release, which had fewer keys, gave the same command another name.
+    others = [] if folder.exists() else sorted(parent.glob("[0-9a-f]" * 8))
+    return next((other for other in others if as_started(other, settings)), folder)
 
 
 @contextmanager
@@ -101,9 +103,9 @@ def write_record(folder: Path, record: Mapping[str, Any]) -> None:
         path.write_text(json.dumps(record, indent=2) + "\n")
 
 
-def write_config(folder: Path, config: DictConfig) -> None:
+def write_config(folder: Path, config: Mapping[str, Any]) -> None:
     with atomic_path(folder / "config.yaml") as path:
-        path.write_text(OmegaConf.to_yaml(config, resolve=True))
+        path.write_text(OmegaConf.to_yaml(config), "utf-8")
 
 
 def write_metrics(folder: Path, metrics: Mapping[str, float]) -> None:

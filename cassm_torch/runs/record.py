@@ -5,9 +5,12 @@ import json
 import platform
 from collections.abc import Mapping
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import yaml  # type: ignore[import-untyped]
+from omegaconf import OmegaConf
 
 from cassm_torch.data.batches import read_windows, training_windows
 from cassm_torch.data.datamodules import RecordingDataModule
@@ -19,10 +22,39 @@ _PACKAGES = ("cassm-torch", "torch", "pytorch-lightning", "gpytorch", "linear_op
 
 
 def config_fingerprint(settings: Mapping[str, Any]) -> str:
+    text = json.dumps(_essential(settings), sort_keys=True, default=str)
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def as_started(folder: Path, settings: Mapping[str, Any]) -> dict[str, Any] | None:
+    """The settings that the run in `folder` started with, if its command gives `settings` today.
+
+    Keys that were added since are left out, provided that they are unset: null or false.
+    """
+    try:
+        saved: Any = OmegaConf.to_container(OmegaConf.load(folder / "config.yaml"))
+        then, now = _flat(_essential(saved)), _flat(_essential(settings))
+    except (OSError, ValueError, AttributeError, yaml.YAMLError):
+        return None
+    if then != {key: value for key, value in now.items() if key in then or _is_set(value)}:
+        return None
+    return {**settings, "model": saved["model"], "data": saved["data"]}
+
+
+def _is_set(value: Any) -> bool:
+    return value is not None and value is not False
+
+
+def _essential(settings: Mapping[str, Any]) -> dict[str, Any]:
     kept = {key: value for key, value in settings.items() if key not in _INCIDENTAL}
     trainer = kept.get("trainer", {}).items()
     kept["trainer"] = {key: value for key, value in trainer if key not in _INCIDENTAL_TO_TRAINER}
-    return hashlib.sha256(json.dumps(kept, sort_keys=True, default=str).encode()).hexdigest()
+    return kept
+
+
+def _flat(settings: Mapping[str, Any]) -> dict[tuple[str, str], Any]:
+    groups = {name: v if isinstance(v, dict) else {"": v} for name, v in settings.items()}
+    return {(name, key): value for name, group in groups.items() for key, value in group.items()}
 
 
 def data_fingerprint(data: RecordingDataModule) -> str:

@@ -10,11 +10,28 @@ from omegaconf import OmegaConf
 from cassm_torch.data.datamodules import RecordingDataModule
 from cassm_torch.errors import InputError
 from cassm_torch.estimator import CASSM
+from cassm_torch.evaluation.fitted import Fitted
 from cassm_torch.evaluation.report.findings import Findings
 from cassm_torch.evaluation.report.page import Picture, Table, report_html
 from cassm_torch.files import atomic_path
 
 logger = logging.getLogger(__name__)
+
+
+def describe(model: CASSM) -> Fitted:
+    module = model.module
+    return Fitted(
+        model.smooth,
+        counts=module.counts,
+        aligned=module.sizes.n_time_functions > 0,
+        n_actions=module.n_actions,
+        free_loadings=module.settings.prior == "loadings",
+        training_mean=module.likelihood.training_mean.cpu().numpy(),
+        loadings=model.loadings,
+        coordinates=model.coordinates,
+        history=model.history,
+        max_epochs=model.training.max_epochs,
+    )
 
 
 def write_report(
@@ -25,7 +42,7 @@ def write_report(
     settings: dict[str, Any],
 ) -> list[Picture]:
     """Write the page, log its warnings, and return its figures."""
-    findings = Findings(model, data)
+    findings = Findings(describe(model), data)
     try:
         findings.gather()
     except (InputError, ValueError, ArithmeticError, MemoryError) as error:

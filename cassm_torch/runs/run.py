@@ -20,7 +20,7 @@ from cassm_torch.data.nlb.datamodule import NLBDataModule
 from cassm_torch.errors import InputError
 from cassm_torch.estimator import CASSM
 from cassm_torch.evaluation.scoring import score
-from cassm_torch.runs.checkpoints import Checkpoints, History
+from cassm_torch.runs.checkpoints import Checkpoints
 from cassm_torch.runs.folder import (
     clear_partial_files,
     finished_metrics,
@@ -36,10 +36,10 @@ from cassm_torch.runs.folder import (
 from cassm_torch.runs.hardware import is_distributed, trainer_options
 from cassm_torch.runs.log import RunLog
 from cassm_torch.runs.nlb import require_count_likelihood, submit
-from cassm_torch.runs.record import config_fingerprint, data_fingerprint, versions
-from cassm_torch.runs.report import write_report
+from cassm_torch.runs.record import as_started, config_fingerprint, data_fingerprint, versions
+from cassm_torch.runs.report import describe, write_report
 from cassm_torch.runs.signals import Signals, launched_as_first
-from cassm_torch.training.fitting import Diverged
+from cassm_torch.training.fitting import Diverged, History
 
 logger = logging.getLogger(__name__)
 
@@ -56,10 +56,10 @@ def train(config: DictConfig) -> dict[str, float]:
         )
     signals = Signals(first=not distributed or launched_as_first())
     with signals.handled(), locked(folder) if signals.first else nullcontext():
-        return _run(config, settings, folder, signals)
+        return _run(as_started(folder, settings) or settings, folder, signals)
 
 
-def _run(config: DictConfig, settings: Any, folder: Path, signals: Signals) -> dict[str, float]:
+def _run(settings: Any, folder: Path, signals: Signals) -> dict[str, float]:
     # A sweep or a requeued job comes back to its finished runs through no mistake of the user's.
     if not in_sweep() and os.environ.get("SLURM_RESTART_COUNT", "0") == "0":
         require_unfinished(folder)
@@ -85,7 +85,7 @@ def _run(config: DictConfig, settings: Any, folder: Path, signals: Signals) -> d
         nonlocal described
         if not described:
             record = {**checkpoints.identity, "seed": settings["seed"], "versions": versions()}
-            write_config(folder, config)
+            write_config(folder, settings)
             write_record(folder, record)
             log.start(record)
             described = True
@@ -103,7 +103,7 @@ def _run(config: DictConfig, settings: Any, folder: Path, signals: Signals) -> d
             if saved:
                 logger.info("Resuming %s after %d epochs.", folder, len(saved["history"]))
                 on_save(saved["history"])
-        model._fit_datamodule(data, {**trainer, "default_root_dir": folder}, checkpoints)
+        model.fit_datamodule(data, {**trainer, "default_root_dir": folder}, checkpoints)
         if not signals.first:
             return {}
         metrics = {"epochs": len(model.history), "fit_seconds": checkpoints.elapsed}
@@ -159,7 +159,7 @@ def _write_results(model: CASSM, data: RecordingDataModule, folder: Path) -> dic
     if isinstance(data, NLBDataModule):
         scores = submit(model, data, folder / "submission.h5")
     else:
-        scores = score(model, data)
+        scores = score(describe(model), data)
     model.smooth(data.whole).save(folder / "predictions.h5")
     model.save(folder / "model.pt")
     return scores

@@ -1,1 +1,1 @@
-"""The Lightning module, its callbacks, and the files that a fit leaves."""
+"""Initialise, train, calibrate and store a model."""

@@ -4,7 +4,7 @@ import logging
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from pytorch_lightning import Trainer
@@ -12,23 +12,34 @@ from pytorch_lightning.callbacks import EarlyStopping
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from cassm_torch.data.datamodules import RecordingDataModule
-from cassm_torch.data.recording import all_observed, holds_counts, require_counts
 from cassm_torch.errors import InputError
-from cassm_torch.model.calibration import calibrate
 from cassm_torch.model.defaults import resolve
 from cassm_torch.model.design import MOST_FUNCTIONS
-from cassm_torch.model.footprint import require_room
-from cassm_torch.model.initialisation import initial_model
+from cassm_torch.model.footprint import Job
+from cassm_torch.model.likelihoods.registry import MODELS
 from cassm_torch.model.settings import ModelSettings, Sizes
 from cassm_torch.model.state_space import StateSpaceModel
-from cassm_torch.model.trials import Trials
-from cassm_torch.model.validation import calibrate_on_validation
+from cassm_torch.training.calibration import calibrate
 from cassm_torch.training.callbacks import EpochProgress, KeepBest
-from cassm_torch.training.module import MIN_IMPROVEMENT, MONITOR, CASSMModule, as_trials
+from cassm_torch.training.initialisation import initial_model
+from cassm_torch.training.module import MIN_IMPROVEMENT, MONITOR, CASSMModule
 from cassm_torch.training.settings import TrainingSettings
 
-if TYPE_CHECKING:
-    from cassm_torch.runs.checkpoints import Checkpoints
+History = list[dict[str, float]]
+
+
+class Resumable(Protocol):
+    """A callback that saves a fit as it goes, and may hold an earlier attempt's state."""
+
+    saved: dict[str, Any]
+    trained: bool
+    first: bool  # whether this process is rank 0
+
+    def restore(self) -> "Fit": ...
+
+    def save(self, model: StateSpaceModel, history: History) -> None: ...
+
+    def finish(self, model: StateSpaceModel, history: History) -> None: ...
 
 
 class Diverged(InputError):
@@ -37,7 +48,7 @@ class Diverged(InputError):
 
 class Fit(NamedTuple):
     model: StateSpaceModel
-    history: list[dict[str, float]]
+    history: History
 
 
 def fit_model(
@@ -47,24 +58,14 @@ def fit_model(
     *,
     trainer_options: Mapping[str, Any],
     progress: bool,
-    checkpoints: "Checkpoints | None" = None,
+    checkpoints: Resumable | None = None,
 ) -> Fit:
     """`trainer_options` go to Lightning's `Trainer`. The model ends on the device it trained on.
 
     With `checkpoints`, the fit carries on from the last one. Only rank 0 is calibrated.
     """
     recording = data.train
-    has_side_data = recording.locations is not None or recording.labels is not None
-    settings = resolve(
-        settings,
-        n_neurons=recording.values.shape[2],
-        counts=settings.likelihood == "auto" and holds_counts(recording),
-        has_labels=recording.labels is not None,
-        has_locations=recording.locations is not None,
-        all_observed=not has_side_data or all_observed(recording),
-    )
-    if settings.likelihood != "gaussian":
-        require_counts(recording, settings.likelihood, whole=settings.likelihood == "poisson")
+    settings = resolve(settings, recording)
     _, n_bins, n_neurons = recording.values.shape
     sizes = Sizes(
         recording.bin_size,
@@ -75,32 +76,24 @@ def fit_model(
         else tuple(sorted(set(recording.conditions.tolist()))),
         n_inputs=0 if recording.inputs is None else recording.inputs.shape[2],
     )
-
-    def batches() -> Iterator[Trials]:
-        return (as_trials(batch, sizes) for batch in data.train_batches())
-
-    def validation() -> Iterator[Trials]:
-        return (as_trials(batch, sizes) for batch in data.validation_batches())
-
+    batches, validation = data.train_batches, data.validation_batches
     with quiet_lightning():
         if checkpoints is not None:
             callbacks = [*trainer_options.get("callbacks", []), checkpoints]
             trainer_options = {**trainer_options, "callbacks": callbacks}
         trainer = _trainer(training, trainer_options, progress=progress)
         device = trainer.strategy.root_device
-        require_room(
+        job = Job(
             settings,
-            (
-                min(data.batch_size, len(data.train_windows.trials)),
-                data.train_windows.size,
-                n_neurons,
-            ),
-            device,
+            min(data.batch_size, len(data.train_windows.trials)),
+            data.train_windows.size,
+            n_neurons,
             training=True,
             scattered=any(group.scattered is not None for group in next(batches()).gaps),
             n_regressors=sizes.n_inputs
             + (1 + len(sizes.conditions)) * (1 + MOST_FUNCTIONS * settings.trial_locked),
         )
+        MODELS[settings.likelihood].require_room(job, device)
         if checkpoints is not None and checkpoints.saved:
             model, history = checkpoints.restore()
         else:
@@ -124,12 +117,11 @@ def fit_model(
                 _train(trainer, module, data)
             if checkpoints is not None:
                 checkpoints.finish(model, history)
-    if checkpoints is not None and not checkpoints.signals.first:
+    if checkpoints is not None and not checkpoints.first:
         return Fit(model, history)
     model.zero_grad()
     trainer.strategy.optimizers = []  # Adam's state is twice the size of the model
-    calibrate(model.to(device), batches)
-    calibrate_on_validation(model, validation, recording.locations)
+    calibrate(model.to(device), batches, validation, recording.locations)
     model.unit_ids = recording.unit_ids
     return Fit(model, module.history)
 

@@ -1,34 +1,18 @@
 """The one Lightning module, through which both the estimator and the command line train."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from pytorch_lightning import LightningModule
 from torch import Tensor
 
 from cassm_torch.data.batches import Batch
-from cassm_torch.inference.gaps import find_gaps
-from cassm_torch.model.settings import Sizes
 from cassm_torch.model.state_space import N_FOLDS, StateSpaceModel
-from cassm_torch.model.trials import Trials
 from cassm_torch.training.settings import TrainingSettings
 
 MONITOR = "val_score"  # lower is better
-MIN_IMPROVEMENT = 1e-5
-
-
-def as_trials(batch: Batch, sizes: Sizes) -> Trials:
-    conditions = None
-    if batch.conditions is not None:
-        known = {name: index for index, name in enumerate(sizes.conditions)}
-        conditions = torch.tensor([known.get(name, -1) for name in batch.conditions])
-    return Trials(batch.y, find_gaps(batch.y), batch.first_bins, conditions, batch.inputs)
-
-
-class WeightedTrials(NamedTuple):
-    trials: Trials
-    weight: float
+MIN_IMPROVEMENT = 1e-5  # nats for each entry: about the rounding of a float32 sum
 
 
 class CASSMModule(LightningModule):
@@ -41,31 +25,27 @@ class CASSMModule(LightningModule):
         super().__init__()
         self.model, self.settings, self.held_out = model, settings, held_out
         self.history: list[dict[str, float]] = []
-        # A moving smoothing width changes what the loss measures from epoch to epoch.
-        self.co_smoothing = (
-            settings.monitor == "co_smoothing" or model.settings.smoothing == "learned"
-        )
+        self.co_smoothing = settings.monitor == "co_smoothing" or model.loss_moves
         self._sums: dict[str, Tensor] = {}
 
     def transfer_batch_to_device(
         self, batch: Batch, device: torch.device, dataloader_idx: int
-    ) -> WeightedTrials:
-        # Finding the gaps reads the data, which is free on the host and a stall on a GPU.
-        return WeightedTrials(as_trials(batch, self.model.sizes).to(device), batch.weight)
+    ) -> Batch:
+        return batch.to(device)
 
-    def training_step(self, batch: WeightedTrials, batch_idx: int) -> Tensor:
-        loss = batch.weight * self.model.objective(batch.trials)
+    def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
+        loss = batch.weight * self.model.objective(batch)
         self._add("train_loss", loss.detach(), batch.weight)
         return loss
 
-    def validation_step(self, batch: WeightedTrials, batch_idx: int) -> None:
-        trials, counted = batch.trials, batch.weight > 0
-        size = counted * trials.y.numel()
-        self._add("val_loss", counted * self.model.trial_losses(trials).sum(), size)
+    def validation_step(self, batch: Batch, batch_idx: int) -> None:
+        counted = batch.weight > 0
+        size = counted * batch.y.numel()
+        self._add("val_loss", counted * self.model.trial_losses(batch).sum(), size)
         if self.co_smoothing:
             engine = self.model.engine(for_scoring=True)
             for fold in range(N_FOLDS):
-                gain, total = self.model.co_smoothing(trials, fold, engine)
+                gain, total = self.model.co_smoothing(batch, fold, engine)
                 self._add("val_co_smoothing", counted * gain, counted * total)
 
     def on_validation_epoch_end(self) -> None:

@@ -13,7 +13,7 @@ import torch
 
 from cassm_torch.errors import InputError, MissingFileError
 from cassm_torch.files import atomic_path
-from cassm_torch.model.initialisation import empty_model
+from cassm_torch.model.likelihoods.registry import empty_model
 from cassm_torch.model.settings import ModelSettings, Sizes
 from cassm_torch.training.fitting import Fit
 from cassm_torch.training.settings import TrainingSettings

@@ -10,7 +10,7 @@ from cassm_torch.data.datamodules import ArrayDataModule
 from cassm_torch.data.recording import Recording
 from cassm_torch.evaluation.report import findings as report_findings
 from cassm_torch.evaluation.report.excerpt import scored_excerpt
-from cassm_torch.runs.report import write_report
+from cassm_torch.runs.report import describe, write_report
 from tests.nlb.files import write_nlb_files
 
 SMALL = ("data.n_neurons=12", "data.n_conditions=2", "data.n_bins=20", "trainer.max_epochs=2")
@@ -73,7 +73,7 @@ def test_warnings_tell_a_good_fit_from_a_poor_one(monkeypatch):
     y = waves(3, n_neurons=32)
 
     def cautions(model, data):
-        findings = report_findings.Findings(model, ArrayDataModule(data, bin_size=0.05))
+        findings = report_findings.Findings(describe(model), ArrayDataModule(data, bin_size=0.05))
         findings.gather()
         return " ".join(findings.cautions)
 

@@ -9,6 +9,7 @@ from cassm_torch.data.population import Population
 from cassm_torch.errors import InputError
 from cassm_torch.evaluation import scoring
 from cassm_torch.evaluation.metrics import bits_per_spike
+from cassm_torch.runs.report import describe
 
 
 @pytest.mark.parametrize("likelihood", ["gaussian", "anscombe"])
@@ -26,7 +27,7 @@ def test_scores_in_blocks_from_disk_are_those_of_the_whole(likelihood, tmp_path,
     np.testing.assert_array_equal(data.train.locations, population.locations)
     model = CASSM(3, likelihood=likelihood, max_epochs=1).fit(data.train)
     monkeypatch.setattr(scoring, "_BLOCK_VALUES", 50)
-    scores = scoring.score(model, data)
+    scores = scoring.score(describe(model), data)
 
     hidden, truth = np.arange(12) % 4 == 3, y[3::4, :, 3::4]
     posterior = model.smooth(np.where(hidden, np.nan, y[3::4])).select(neurons=hidden)

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cassm_torch.inference import cassm_filter, cassm_smoother
-from cassm_torch.inference.closed_form import ClosedForm
+from cassm_torch.inference.closed_form.engine import ClosedForm
 from cassm_torch.inference.engines import Engines
 from cassm_torch.inference.gaps import fill_gaps, find_gaps
 from cassm_torch.inference.separable import LinearMean

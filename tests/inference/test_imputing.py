@@ -2,9 +2,9 @@ import pytest
 import torch
 
 from cassm_torch.inference import Matern, SeparableModel
+from cassm_torch.inference.closed_form.imputing import ImputingEngines
 from cassm_torch.inference.engines import Engines
 from cassm_torch.inference.gaps import find_gaps
-from cassm_torch.inference.imputing import ImputingEngines
 from cassm_torch.inference.separable import LinearMean
 
 ALL = (slice(None),) * 3

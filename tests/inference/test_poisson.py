@@ -7,10 +7,11 @@ from hypothesis import strategies as st
 from torch.distributions import MultivariateNormal, kl_divergence
 from torch.testing import assert_close
 
-from cassm_torch.inference import Matern, poisson_bound
+from cassm_torch.inference import Matern
+from cassm_torch.inference.counts import bound as poisson_bound
+from cassm_torch.inference.counts.bound import PoissonModes, approximate, negative_bound
+from cassm_torch.inference.counts.engine import PoissonEngine
 from cassm_torch.inference.gaps import TrialGroup, fill_gaps, find_gaps
-from cassm_torch.inference.poisson import PoissonEngine
-from cassm_torch.inference.poisson_bound import PoissonModes, approximate, negative_bound
 from cassm_torch.inference.separable import LinearMean
 from tests import dense
 

@@ -24,7 +24,7 @@ from cassm_torch.kalman import (
     stationary_covariance,
 )
 from cassm_torch.kalman.simulators import bump_basis, place_field
-from cassm_torch.kalman.structure import check_covariance, check_stable, solver
+from cassm_torch.kalman.structured.structure import check_covariance, check_stable, solver
 from cassm_torch.operators import BandedOperator, CirculantOperator, KroneckerOperator
 from tests.kalman.dense import joint_posterior, log_likelihood, matrix, random_data, random_model
 

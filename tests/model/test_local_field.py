@@ -3,7 +3,7 @@ import torch
 
 from cassm_torch import CASSM
 from cassm_torch.inference.gaps import TrialGroup
-from cassm_torch.model.local_field import LocalField
+from cassm_torch.model.priors.local_field import LocalField
 
 
 def test_the_field_is_dense_kriging_when_all_neurons_are_neighbours():

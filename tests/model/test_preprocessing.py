@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from cassm_torch import CASSM
-from cassm_torch.model.anscombe import UnbiasedInverse
+from cassm_torch.model.likelihoods.anscombe_inverse import UnbiasedInverse
 from cassm_torch.model.smoothing import GaussianSmoothing
 
 

@@ -52,7 +52,7 @@ def first_epoch(likelihood, batch_size, devices):
     data = ArrayDataModule(y, bin_size=0.05, batch_size=batch_size, validation_fraction=0.4)
     model = CASSM(3, likelihood=likelihood, dtype="float64", max_epochs=1)
     options, seen = trainer_options({"accelerator": "cpu", "devices": devices}), FirstGradients()
-    model._fit_datamodule(data, {**options, "callbacks": [seen]})
+    model.fit_datamodule(data, {**options, "callbacks": [seen]})
     return {"gradients": seen.gradients, "scores": model.history[0]}
 
 

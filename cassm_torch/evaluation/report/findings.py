@@ -7,18 +7,15 @@ from typing import Any
 import numpy as np
 
 from cassm_torch.data.datamodules import RecordingDataModule
-from cassm_torch.estimator import CASSM
 from cassm_torch.evaluation import plots
 from cassm_torch.evaluation.baselines import best_smoothing_error
+from cassm_torch.evaluation.fitted import Fitted, hidden_neurons
 from cassm_torch.evaluation.metrics import bits_per_spike, mean_squared_error
 from cassm_torch.evaluation.plots import evenly_spaced
 from cassm_torch.evaluation.plots_coverage import coverage_curve
 from cassm_torch.evaluation.report.baselines import component_regression
 from cassm_torch.evaluation.report.excerpt import Excerpt, scored_excerpt, training_excerpt
 from cassm_torch.evaluation.report.page import Picture, Table, draw_png
-from cassm_torch.model.posterior import Posterior
-from cassm_torch.model.state_space import N_FOLDS
-from cassm_torch.training.module import MONITOR
 
 _SCORED_VALUES, _SOURCE_NEURONS = 50_000, 750
 _PCA_COMPONENTS, _PCA_SECONDS = 10, 0.05
@@ -32,7 +29,7 @@ _UNUSED = 0.005  # of the first latent's standard deviation
 class Findings:
     """Filled step by step, so that a step that fails leaves what came before it."""
 
-    def __init__(self, model: CASSM, data: RecordingDataModule) -> None:
+    def __init__(self, model: Fitted, data: RecordingDataModule) -> None:
         self.model, self.data = model, data
         self.cautions: list[str] = []
         self.tables: list[Table] = []
@@ -40,8 +37,7 @@ class Findings:
 
     def gather(self) -> None:
         self._training()
-        module = self.model.module
-        scored = scored_excerpt(self.data, trial_locked=module.sizes.n_time_functions > 0)
+        scored = scored_excerpt(self.data, trial_locked=self.model.aligned)
         training = training_excerpt(self.data)
         if scored.kind == "training":
             self.cautions.append(
@@ -60,9 +56,9 @@ class Findings:
 
     def _training(self) -> None:
         history = self.model.history
-        scores = [row[MONITOR] for row in history]
+        scores = [row["val_score"] for row in history]
         earlier = min(scores[:-_LAST_EPOCHS], default=np.inf)
-        at_limit = len(scores) >= self.model.training.max_epochs
+        at_limit = len(scores) >= self.model.max_epochs
         if at_limit and (not scores or earlier - min(scores) > _STILL_IMPROVING):
             self.cautions.append(
                 f"Not converged: training reached trainer.max_epochs={len(scores)} before the "
@@ -72,12 +68,12 @@ class Findings:
             caption = f"Training. The model is that of epoch {np.argmin(scores) + 1}, the best."
             self._draw("training", caption, plots.plot_training, history)
 
-    def _calibration(self, scored: Excerpt, training: Excerpt, posterior: Posterior) -> None:
+    def _calibration(self, scored: Excerpt, training: Excerpt, posterior: Any) -> None:
         """Hide the neurons that metrics.json hides, and compare with baselines on the way."""
         y = scored.recording.values
-        hidden = np.arange(y.shape[2]) % N_FOLDS == min(N_FOLDS, y.shape[2]) - 1
+        hidden = hidden_neurons(y.shape[2])
         observed = ~np.isnan(y).all((0, 1))
-        curves: list[tuple[str, Posterior, np.ndarray, bool]] = []
+        curves: list[tuple[str, Any, np.ndarray, bool]] = []
         if (hidden & observed).any() and (~hidden & observed).any():
             targets = _some(hidden & observed, _SCORED_VALUES // y[..., 0].size)
             masked = replace(scored.recording, values=np.where(hidden, np.float32("nan"), y))
@@ -120,7 +116,7 @@ class Findings:
         self,
         scored: Excerpt,
         training: Excerpt,
-        predicted: Posterior,
+        predicted: Any,
         sources: np.ndarray,
         targets: np.ndarray,
     ) -> None:
@@ -157,32 +153,30 @@ class Findings:
             )
 
     def _mean(self, neurons: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-        likelihood = self.model.module.likelihood
-        mean = likelihood.get_buffer("mean_rate" if likelihood.counts else "centre")
-        return np.broadcast_to(mean.cpu().numpy()[neurons], shape)
+        return np.broadcast_to(self.model.training_mean[neurons], shape)
 
-    def _actions(self, scored: Excerpt, posterior: Posterior) -> None:
-        module, y = self.model.module, scored.recording.values
+    def _actions(self, scored: Excerpt, posterior: Any) -> None:
+        model, y = self.model, scored.recording.values
         # Padding is forecast, and its variance says nothing of the actions.
         bins = ~np.isnan(y).all(2).any(0)
         share = posterior.select(bins=bins if bins.any() else None).projection_share
-        rows: list[tuple[str, str | float]] = [("Actions", module.n_actions)]
+        rows: list[tuple[str, str | float]] = [("Actions", model.n_actions)]
         rows.append(("Variance due to the projection", f"{share:.0%}"))
         caption = "The share of the posterior variance that is signal which the actions miss."
         self.tables.append(Table(caption, ("Computation", "Value"), rows))
         # Free loadings switch off the columns they don't need, and more would go the same way.
         spread = posterior.latents.std((0, 1))
-        spare = module.settings.prior == "loadings" and spread[-1] < _UNUSED * spread[0]
+        spare = model.free_loadings and spread[-1] < _UNUSED * spread[0]
         if spare:
             rows.append(("Latents in use", int((spread >= _UNUSED * spread[0]).sum())))
-        elif share > _LARGE_SHARE and module.n_actions < y.shape[2]:
+        elif share > _LARGE_SHARE and model.n_actions < y.shape[2]:
             self.cautions.append(
                 f"Too few actions, perhaps: {share:.0%} of the posterior variance is signal that "
-                f"the {module.n_actions} actions miss. `cassm-torch actions` shows whether more "
+                f"the {model.n_actions} actions miss. `cassm-torch actions` shows whether more "
                 "would help. They can't where each neuron has activity of its own."
             )
 
-    def _rates(self, scored: Excerpt, posterior: Posterior) -> None:
+    def _rates(self, scored: Excerpt, posterior: Any) -> None:
         y, ids = scored.recording.values, self.data.train.unit_ids
         trial = int((~np.isnan(y)).sum((1, 2)).argmax())
         spread = np.ma.masked_invalid(y[trial]).std(0).filled(0)
@@ -201,7 +195,7 @@ class Findings:
                 truth=scored.rates,
             )
 
-    def _structure(self, scored: Excerpt, posterior: Posterior) -> None:
+    def _structure(self, scored: Excerpt, posterior: Any) -> None:
         recording, loadings = scored.recording, self.model.loadings
         seen = ~np.isnan(recording.values).all(2, keepdims=True)
         latents = np.where(seen, posterior.latents, np.nan)
@@ -229,7 +223,7 @@ class Findings:
         name, measured = next(iter(scored.behaviour.items()))
         neurons = evenly_spaced(scored.recording.values.shape[2], _SOURCE_NEURONS)
         rates = self.model.smooth(training.recording).select(neurons=neurons).mean
-        n_actions = self.model.module.n_actions
+        n_actions = self.model.n_actions
         decode = component_regression(rates, training.behaviour[name][..., :1], n_actions)
         trial = self.model.smooth(scored.recording.take([0])).select(neurons=neurons)
         self._draw(

@@ -1,0 +1,24 @@
+"""What scores and reports need to know of a fitted model."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Fitted(NamedTuple):
+    smooth: Callable[[Any], Any]  # from a recording to its posterior
+    counts: bool
+    aligned: bool  # whether its mean follows the time in the trial
+    n_actions: int
+    free_loadings: bool
+    training_mean: np.ndarray
+    loadings: np.ndarray
+    coordinates: np.ndarray | None
+    history: list[dict[str, float]]
+    max_epochs: int
+
+
+def hidden_neurons(n_neurons: int) -> np.ndarray:
+    """The mask of those that every score hides: each fourth, or the last of fewer."""
+    return np.arange(n_neurons) % 4 == min(3, n_neurons - 1)

@@ -1,0 +1,1 @@
+"""CASSM as independent scalar filters, for one policy and noise a trial."""

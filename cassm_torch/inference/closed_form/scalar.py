@@ -1,0 +1,186 @@
+"""Many scalar Kalman filters and smoothers at once: the temporal half of the closed form.
+
+Mode j observes ŷ = √d z + unit noise, where d is its signal-to-noise ratio and z is the temporal
+process. Results are scaled to stay finite as d goes to zero: E[z] = √d · weight and
+Var[z] = 1 - d · explained.
+
+Time is cut into chunks. One Cholesky factor gives all the innovations of a chunk, and only the
+state at its edge is carried on, so the cost is linear in bins with no Python step per bin.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor
+
+from cassm_torch.inference.closed_form.chunk import (
+    Chunk,
+    Lags,
+    Link,
+    ModeState,
+    condition,
+    prior_lags,
+)
+from cassm_torch.inference.temporal import TemporalKernel
+
+CHUNK_BINS = 50  # balances a Cholesky factor's cubic cost against a Python step a chunk
+WEAKEST = 1e-6  # the loss divides by d twice, which float64 bears down to here
+
+
+class ModeMoments(NamedTuple):
+    weights: Float[Tensor, "trial time mode"]
+    explained: Float[Tensor, "#trial time mode"]
+
+
+@dataclass(frozen=True)
+class ScalarFilters:
+    """One filter for each mode. `observed` is None where no bin is lost.
+
+    With `observed`, `snr` may differ by trial.
+    """
+
+    snr: Float[Tensor, "*trial mode"]
+    temporal: TemporalKernel
+    bin_size: float
+
+    def innovations(
+        self, modes: Float[Tensor, "trial time mode"], observed: Bool[Tensor, "trial time"] | None
+    ) -> tuple[Float[Tensor, "trial time mode"], Float[Tensor, "#trial time mode"]]:
+        """The standardised innovations and their deviations (√g): 0 and 1 at a lost bin."""
+        chunks = list(self._chunks(modes, observed, None, gains=False))
+        innovation = _by_trial([chunk.innovation for chunk in chunks])
+        return innovation, _by_trial([chunk.deviation for chunk in chunks])
+
+    def loss_terms(
+        self, modes: Float[Tensor, "trial time mode"], observed: Bool[Tensor, "trial time"] | None
+    ) -> tuple[ModeMoments, Float[Tensor, "trial time"]]:
+        """The filtered moments, valid at observed bins only, and twice the loss's KL term.
+
+        They come from the innovations alone, which takes a division by d. Modes weaker than
+        `WEAKEST` are computed at that strength instead; their KL term is linear in d.
+        """
+        snr = self.snr.clamp(min=WEAKEST)
+        innovation, deviation = replace(self, snr=snr).innovations(modes, observed)
+        inverse = deviation.reciprocal()
+        gain = 1 - inverse.square()
+        terms = torch.addcmul(-2 * inverse.log() - gain, innovation.square(), gain)
+        weights = torch.addcmul(modes, innovation, inverse, value=-1) / snr
+        return ModeMoments(weights, (1 - gain / snr) / snr), terms @ (self.snr / snr)
+
+    def filter(
+        self,
+        modes: Float[Tensor, "trial time mode"],
+        observed: Bool[Tensor, "trial time"] | None,
+        state: ModeState | None = None,
+    ) -> tuple[ModeMoments, ModeState]:
+        """Filter from the stationary prior, or from where an earlier call ended."""
+        moments = []
+        for chunk in self._chunks(modes, observed, state, gains=True):
+            moments.append(chunk.moments(chunk.gain.triu()))
+        return ModeMoments(*map(_by_trial, zip(*moments, strict=True))), chunk.following()
+
+    def smooth(
+        self, modes: Float[Tensor, "trial time mode"], observed: Bool[Tensor, "trial time"] | None
+    ) -> ModeMoments:
+        """Smooth by a backward pass over the chunks that needs no inverse."""
+        links, weights, pulls = [], [], []
+        for chunk in self._chunks(modes, observed, None, gains=True):
+            own_weights, explained = chunk.moments(chunk.gain)
+            links.append(chunk.link(self._snr, explained))
+            weights.append(own_weights)
+            pulls.append(chunk.readout.mT @ chunk.innovation)
+        return ModeMoments(_smoothed_weights(links, weights, pulls), _smoothed_explained(links))
+
+    def smoother(
+        self, n_bins: int, observed: Bool[Tensor, "trial time"] | None
+    ) -> tuple[Callable[[Tensor], Tensor], Float[Tensor, "#trial time mode"]]:
+        """`smooth` for repeated use: the linear map to its weights, and its `explained`.
+
+        The map keeps a square matrix for each mode and chunk. With `observed`, it also takes
+        several copies of the trials, laid end to end.
+        """
+        snr, links, responses, state = self._snr, [], [], None
+        n_patterns = 1 if observed is None else len(observed)
+        for lags, mask in self._spans(n_bins, observed):
+            identity = torch.eye(len(lags.readout), dtype=snr.dtype, device=snr.device)
+            impulses = identity.expand(n_patterns, snr.shape[1], -1, -1)
+            chunk = condition(state, impulses, mask, snr, lags, gains=True)
+            following = chunk.following()
+            state = ModeState(torch.zeros_like(following.mean[..., :1]), following.downdate)
+            own_weights, explained = chunk.moments(chunk.gain)
+            links.append(chunk.link(self._snr, explained))
+            response = torch.cat(
+                [own_weights, following.mean, chunk.readout.mT @ chunk.innovation], -2
+            )
+            responses.append((lags, response))
+
+        def apply(modes: Tensor) -> Tensor:
+            data = modes.unflatten(0, (-1, n_patterns)).permute(1, 3, 2, 0)
+            weights, pulls, mean = [], [], None
+            sizes = [len(lags.readout) for lags, _ in responses]
+            for piece, (lags, response) in zip(data.split(sizes, 2), responses, strict=True):
+                size, order = lags.readout.shape
+                predicted = 0 if mean is None else lags.readout @ mean
+                own, onward, pull = (response @ (piece - snr * predicted)).split(
+                    [size, order, order], -2
+                )
+                mean = onward if mean is None else onward + lags.transition @ mean
+                weights.append(own + predicted)
+                pulls.append(pull)
+            return _smoothed_weights(links, weights, pulls)
+
+        return apply, _smoothed_explained(links)
+
+    @property
+    def _snr(self) -> Float[Tensor, "pattern mode 1 1"]:
+        return self.snr.reshape(-1, self.snr.shape[-1], 1, 1)
+
+    def _chunks(
+        self,
+        modes: Tensor,
+        observed: Tensor | None,
+        state: ModeState | None,
+        *,
+        gains: bool,
+    ) -> Iterator[Chunk]:
+        data = modes.permute(2, 1, 0)[None] if observed is None else modes.mT[..., None]
+        spans, chunk = list(self._spans(modes.shape[1], observed)), None
+        pieces = data.split([len(lags.readout) for lags, _ in spans], dim=2)
+        for piece, (lags, mask) in zip(pieces, spans, strict=True):
+            state = state if chunk is None else chunk.following()
+            chunk = condition(state, piece, mask, self._snr, lags, gains=gains)
+            yield chunk
+
+    def _spans(self, n_bins: int, observed: Tensor | None) -> Iterator[tuple[Lags, Tensor | None]]:
+        size = math.ceil(n_bins / math.ceil(n_bins / CHUNK_BINS))
+        priors = {
+            length: prior_lags(self.temporal, self.bin_size, length, self.snr.device)
+            for length in {size, n_bins % size or size}
+        }
+        for start in range(0, n_bins, size):
+            mask = None if observed is None else observed[:, None, start : start + size, None]
+            yield priors[min(size, n_bins - start)], mask
+
+
+def _smoothed_weights(links: list[Link], weights: list[Tensor], pulls: list[Tensor]) -> Tensor:
+    smoothed, pull = [weights[-1]], pulls[-1]
+    for index in reversed(range(len(links) - 1)):
+        smoothed.append(weights[index] + links[index].onward @ pull)
+        pull = pulls[index] + links[index].carry.mT @ pull
+    return _by_trial(smoothed[::-1])
+
+
+def _smoothed_explained(links: list[Link]) -> Tensor:
+    smoothed, curvature = [links[-1].explained], links[-1].curvature
+    for onward, carry, explained, own in reversed(links[:-1]):
+        smoothed.append(explained + ((onward @ curvature) * onward).sum(-1, keepdim=True))
+        curvature = own + carry.mT @ curvature @ carry
+    return _by_trial(smoothed[::-1])
+
+
+def _by_trial(pieces: Sequence[Tensor]) -> Float[Tensor, "trial time mode"]:
+    return torch.cat([piece.permute(3, 0, 2, 1) for piece in pieces], dim=2).flatten(0, 1)

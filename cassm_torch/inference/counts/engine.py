@@ -1,0 +1,239 @@
+"""Inference for Poisson counts: the best Gaussian posterior of the modes, jointly.
+
+Each bin's likelihood is replaced by a Gaussian site, and the sites are refitted until they are
+those of the variational optimum (conjugate-computation updates). A bin costs O(n m² + m³).
+"""
+
+import logging
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from cassm_torch.inference.beliefs import DrawErrors, Index, Moments
+from cassm_torch.inference.counts.bound import (
+    PoissonModes,
+    approximate,
+    expected_rate,
+    negative_bound,
+    safe_step,
+)
+from cassm_torch.inference.counts.sites import Gaussian, JointModes, Sites, through, updated
+from cassm_torch.inference.gaps import TrialGroup, in_trial_order
+from cassm_torch.inference.lazy_data import Data, to_tensor
+from cassm_torch.inference.sampling import draw_signal, psd_root, standard_normal
+from cassm_torch.inference.separable import LinearMean
+from cassm_torch.operators.placement import holds_values
+
+logger = logging.getLogger(__name__)
+
+_MOST_ITERATIONS = 200
+_PAIR_VALUES = 2**22  # products of loadings that are held at a time
+
+
+class JointBelief(NamedTuple):
+    mean: Float[Tensor, "trial time mode"]
+    covariance: Float[Tensor, "trial time mode mode"]
+    loadings: Float[Tensor, "neuron mode"]
+    skipped: Float[Tensor, " neuron"]
+    precision: Float[Tensor, "trial time mode mode"] | None  # of the sites, for drawing samples
+
+    def moments(self, trials: Index, bins: Index, neurons: Index) -> Moments:
+        loadings = self.loadings[neurons]
+        variance = _quadratic(self.covariance[trials][:, bins], loadings) + self.skipped[neurons]
+        return Moments(self.mean[trials][:, bins] @ loadings.mT, variance)
+
+    def project(self, basis: Float[Tensor, "neuron k"]) -> Float[Tensor, "trial time k"]:
+        return self.mean @ (self.loadings.mT @ basis)
+
+
+def _pairs(loadings: Tensor) -> Tensor:
+    return (loadings[:, :, None] * loadings[:, None]).flatten(1)
+
+
+def _tile(loadings: Tensor) -> int:
+    return max(1, _PAIR_VALUES // loadings.shape[1] ** 2)
+
+
+def _quadratic(covariance: Tensor, loadings: Tensor) -> Float[Tensor, "*batch neuron"]:
+    """φᵀ V φ for each neuron's loadings φ."""
+    flat = covariance.flatten(-2).to(loadings.dtype)
+    parts = [flat @ _pairs(tile).mT for tile in loadings.split(_tile(loadings))]
+    return torch.cat(parts, -1).clamp_(min=0)
+
+
+def _gram(rate: Tensor, loadings: Tensor) -> Float[Tensor, "*batch mode mode"]:
+    """Φᵀ diag(rate) Φ in each bin."""
+    tiles = zip(rate.split(_tile(loadings), -1), loadings.split(_tile(loadings)), strict=True)
+    total = sum(((part @ _pairs(tile)).double() for part, tile in tiles), rate.new_zeros(()))
+    return total.unflatten(-1, (loadings.shape[1],) * 2)
+
+
+class PoissonEngine:
+    """The counterpart of `Engines` for counts. Data have zeros in their gaps.
+
+    With `approximate`, smoothing stops at the posterior that training uses, which is enough to
+    score a fit.
+    """
+
+    def __init__(self, modes: PoissonModes, *, approximate: bool = False) -> None:
+        self.modes, self.approximate = modes, approximate
+
+    def loss(self, y: Data, gaps: list[TrialGroup], mean: LinearMean) -> Float[Tensor, " trial"]:
+        parts = [
+            negative_bound(self.modes, _seen(y[group.rows], group), group, mean.take(group.rows))
+            for group in gaps
+        ]
+        return in_trial_order(parts, gaps)
+
+    @torch.no_grad()
+    def infer(self, y: Data, group: TrialGroup, mean: LinearMean, *, smooth: bool) -> JointBelief:
+        y = _seen(y, group)
+        if not smooth:
+            return self.advance(y, group, mean, None)[0]
+        start = approximate(self.modes, y, group, mean)
+        guess = Gaussian(start.mean[..., None], start.covariance())
+        if self.approximate:
+            return self._belief(guess, None)
+        smoother = partial(self._joint(mean).infer, smooth=True)
+        posterior, sites = self._iterate(guess, y, group, mean, smoother)
+        return self._belief(posterior, sites.precision)
+
+    @torch.no_grad()
+    def advance(
+        self, y: Tensor, group: TrialGroup, mean: LinearMean, state: Gaussian | None
+    ) -> tuple[JointBelief, Gaussian]:
+        """Filter further bins. Each site is fitted once, to its own bin and the past."""
+        joint, observed, steps = self._joint(mean), group.observed(y), []
+        state = joint.initial_state() if state is None else state
+        for step in range(y.shape[1]):
+            now = slice(step, step + 1)
+            modes, with_state = joint.modes_of(state, step)
+            predicted = Gaussian(*(part[:, None] for part in modes))
+            posterior, sites = self._iterate(
+                predicted,
+                y[:, now],
+                TrialGroup(scattered=observed[:, now]),
+                LinearMean(mean.design[:, now], mean.coefficients),
+                partial(_condition, predicted),
+            )
+            steps.append((*posterior, sites.precision))
+            state = joint.advance(
+                state, with_state, through(modes, Sites(*(part[:, 0] for part in sites)))
+            )
+        z, covariance, precision = (torch.cat(parts, 1) for parts in zip(*steps, strict=True))
+        return self._belief(Gaussian(z, covariance), precision), state
+
+    def infer_stretches(
+        self, stretches: Iterable[Data], group: TrialGroup, mean: LinearMean, *, smooth: bool
+    ) -> JointBelief:
+        y = torch.cat([to_tensor(stretch) for stretch in stretches], dim=1)
+        y = torch.nn.functional.pad(y, (0, 0, 0, mean.design.shape[1] - y.shape[1]))
+        return self.infer(y, group, mean, smooth=smooth)
+
+    def stream(self) -> "PoissonStream":
+        return PoissonStream(self)
+
+    def directions(self) -> Float[Tensor, "neuron mode"]:
+        return self.modes.loadings
+
+    def skipped_variance(self) -> Float[Tensor, " neuron"]:
+        return self.modes.skipped
+
+    def sampler(
+        self, belief: JointBelief, group: TrialGroup, mean: LinearMean, *, smooth: bool
+    ) -> DrawErrors:
+        return partial(self._draw_errors, belief.precision, mean, smooth)
+
+    def _draw_errors(
+        self,
+        precision: Tensor | None,
+        mean: LinearMean,
+        smooth: bool,
+        n_samples: int,
+        generator: torch.Generator | None,
+    ) -> Float[Tensor, "sample trial time neuron"]:
+        """Joint draws around the posterior mean, by Matheron's rule on the sites."""
+        assert precision is not None
+        modes, joint = self.modes, self._joint(mean)
+        n_trials, n_bins, n_modes, n_patterns = joint.patterns.shape
+
+        def paths(variance: Tensor) -> Tensor:
+            root, size = (
+                (variance.new_zeros(len(variance), 0), variance),
+                (n_samples * n_trials, n_bins),
+            )
+            draws = draw_signal(root, modes.temporal, modes.bin_size, size, generator)
+            return draws.unflatten(0, (n_samples, n_trials))
+
+        amounts = standard_normal((n_trials, 1, n_patterns, n_samples), precision, generator)
+        prior = paths(precision.new_ones(n_modes)).movedim(0, -1) + joint.patterns @ amounts
+        noise = psd_root(precision) @ standard_normal(prior.shape, precision, generator)
+        found = joint.infer(Sites(precision @ prior + noise, precision), smooth=smooth)
+        errors = (prior - found.mean).movedim(-1, 0).to(modes.loadings.dtype)
+        return errors @ modes.loadings.mT + paths(modes.skipped)
+
+    def _joint(self, mean: LinearMean) -> JointModes:
+        return JointModes(self.modes.temporal, self.modes.bin_size, self.modes.patterns_at(mean))
+
+    def _iterate(
+        self,
+        posterior: Gaussian,
+        y: Tensor,
+        group: TrialGroup,
+        mean: LinearMean,
+        solve: Callable[[Sites], Gaussian],
+    ) -> tuple[Gaussian, Sites]:
+        """Refit the sites until no log rate moves. `solve` conditions the prior on them."""
+        loadings, observed = self.modes.loadings, group.observed(y)
+        tolerance = 1e-3 if y.dtype == torch.float32 else 1e-9
+        z, variance = posterior.mean, _quadratic(posterior.covariance, loadings)
+        log_rate = mean.expand() + self.modes.skipped / 2 + z[..., 0].to(y.dtype) @ loadings.mT
+        for _ in range(_MOST_ITERATIONS):
+            rate = expected_rate(log_rate + variance / 2, group)
+            precision = _gram(rate, loadings)
+            sites = Sites(((y - rate) @ loadings)[..., None] + precision @ z, precision)
+            posterior = solve(sites)
+            step = posterior.mean - z
+            change = (step[..., 0].to(y.dtype) @ loadings.mT).mul_(observed)
+            widening = (_quadratic(posterior.covariance, loadings) - variance).mul_(observed)
+            if not holds_values(y) or max(change.abs().max(), widening.abs().max()) < tolerance:
+                break
+            size = safe_step(change).clamp(max=1)
+            z, log_rate = z + size[..., None] * step, log_rate + size.to(y.dtype) * change
+            # A wider variance raises the rate, which narrows it again: undamped, this can cycle.
+            variance = variance + widening / (1 + (variance + widening).minimum(variance) / 2)
+        else:
+            logger.warning("The Poisson posterior hasn't settled, so its error bars may be off.")
+        return posterior, sites
+
+    def _belief(self, posterior: Gaussian, precision: Tensor | None) -> JointBelief:
+        loadings = self.modes.loadings
+        z, covariance = posterior.mean[..., 0].to(loadings.dtype), posterior.covariance
+        return JointBelief(
+            z, covariance.to(loadings.dtype), loadings, self.modes.skipped, precision
+        )
+
+
+class PoissonStream:
+    def __init__(self, engine: PoissonEngine) -> None:
+        self._engine = engine
+        self._state: Gaussian | None = None
+
+    def step(self, y: Tensor, observed: Tensor, mean: LinearMean) -> JointBelief:
+        group = TrialGroup(neurons=observed)
+        belief, self._state = self._engine.advance(y, group, mean, self._state)
+        return belief
+
+
+def _condition(predicted: Gaussian, sites: Sites) -> Gaussian:
+    return updated(predicted, through(predicted, sites))
+
+
+def _seen(y: Data, group: TrialGroup) -> Tensor:
+    """Neurons that are hidden on purpose still hold their counts."""
+    counts = to_tensor(y)
+    return counts if group.complete else counts * group.observed(counts)

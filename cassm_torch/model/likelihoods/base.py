@@ -1,0 +1,138 @@
+"""The way from data to the signal that is modelled, and the way back."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from scipy import stats
+from scipy.special import ndtri
+from torch import Tensor, nn
+
+from cassm_torch.data.batches import Batches
+from cassm_torch.inference.beliefs import Index, Moments
+from cassm_torch.inference.lazy_data import LazyData
+from cassm_torch.inference.sampling import standard_normal
+
+Link = Callable[[Tensor], Tensor]
+
+
+class Likelihood(nn.Module):
+    """Real values. The signal is the data, standardised neuron by neuron.
+
+    `noise` is the model's `observation_noise` of the same neurons: here a variance.
+    """
+
+    rough_width = 2.0  # bins of smoothing under which the first components are found
+    centre: Float[Tensor, " neuron"]
+    scale: Float[Tensor, " neuron"]
+
+    def __init__(self, n_neurons: int) -> None:
+        super().__init__()
+        self.register_buffer("centre", torch.zeros(n_neurons))
+        self.register_buffer("scale", torch.ones(n_neurons))
+
+    @property
+    def training_mean(self) -> Float[Tensor, " neuron"]:
+        return self.centre
+
+    def start(self, batches: Batches, n_observed: Float[Tensor, " neuron"]) -> None:
+        """Set what is needed beside `centre` and `scale`."""
+
+    def transform(self, y: Tensor) -> Tensor:
+        """What is standardised. NaN stays NaN."""
+        return y
+
+    def standardise(
+        self, y: Tensor, neurons: slice = slice(None), *, has_gaps: bool = True
+    ) -> LazyData:
+        return LazyData(y, self.centre[neurons], self.scale[neurons], self.transform, has_gaps)
+
+    def link(self, neurons: Index) -> Link:
+        """The increasing map from the signal to the expected data."""
+        return lambda signal: torch.addcmul(self.centre[neurons], signal, self.scale[neurons])
+
+    def slope(self, signal: Tensor, neurons: Index) -> Tensor:
+        """The derivative of the link."""
+        return self.scale[neurons].expand_as(signal)
+
+    def moments(self, signal: Moments, neurons: Index) -> Moments:
+        """Mean and variance of the link, in the data's units."""
+        mean = self.link(neurons)(signal.mean)
+        return Moments(mean, signal.variance * self.scale[neurons].square())
+
+    def quantile(self, signal: Moments, neurons: Index, probability: float) -> Tensor:
+        return self.link(neurons)(signal.mean + float(ndtri(probability)) * signal.variance.sqrt())
+
+    def widened(self, signal: Moments, variance: Tensor) -> Moments:
+        """The signal with variance that the fit didn't see added to it."""
+        return Moments(signal.mean, signal.variance + variance)
+
+    def predictive_variance(self, signal: Moments, neurons: Index, noise: Tensor) -> Tensor:
+        return self.moments(self.widened(signal, noise), neurons).variance
+
+    def predictive_quantile(
+        self, signal: Moments, neurons: Index, noise: Tensor, probability: float
+    ) -> Tensor:
+        return self.quantile(self.widened(signal, noise), neurons, probability)
+
+    def draw(
+        self, activity: Tensor, neurons: Index, noise: Tensor, generator: torch.Generator
+    ) -> Tensor:
+        """New data, given the noise-free activity in the data's units."""
+        white = standard_normal(activity.shape, activity, generator)
+        return activity + white * noise.sqrt() * self.scale[neurons]
+
+    def gain_over_mean(self, expected: Tensor, y: Tensor, neurons: Index) -> tuple[Tensor, Tensor]:
+        """How much better than the training mean each value is predicted, and out of how much."""
+        centre, scale = self.centre[neurons], self.scale[neurons]
+        total = ((y - centre) / scale).square()
+        return total - ((y - expected) / scale).square(), total
+
+
+class CountLikelihood(Likelihood):
+    """What the likelihoods for spike counts share. Given its rate, a count is Poisson."""
+
+    mean_rate: Float[Tensor, " neuron"]
+
+    def __init__(self, n_neurons: int, bin_size: float) -> None:
+        super().__init__(n_neurons)
+        self.rough_width = max(2.0, 0.04 / bin_size)  # 40 ms is usual for smoothing spikes
+        self.register_buffer("mean_rate", torch.ones(n_neurons))
+
+    @property
+    def training_mean(self) -> Float[Tensor, " neuron"]:
+        return self.mean_rate
+
+    def start(self, batches: Batches, n_observed: Float[Tensor, " neuron"]) -> None:
+        # Half a spike stands in for those that a silent neuron has yet to fire.
+        spikes = sum(batch.y.nansum((0, 1)).double() for batch in batches())
+        rate, seen = (spikes + 0.5) / n_observed.clamp(min=1), n_observed > 0
+        self.mean_rate.copy_(torch.where(seen, rate, rate[seen].median()))
+
+    def slope(self, signal: Tensor, neurons: Index) -> Tensor:
+        link, step = self.link(neurons), 0.05
+        return (link(signal + step) - link(signal - step)) / (2 * step)
+
+    def predictive_variance(self, signal: Moments, neurons: Index, noise: Tensor) -> Tensor:
+        return torch.add(*self.moments(signal, neurons))
+
+    def predictive_quantile(
+        self, signal: Moments, neurons: Index, noise: Tensor, probability: float
+    ) -> Tensor:
+        """The rate is taken as gamma-distributed, which makes the count negative binomial."""
+        rate = self.moments(signal, neurons)
+        mean, variance = (part.double().cpu().numpy() for part in rate)
+        shape = mean**2 / np.maximum(variance, 1e-6 * mean**2)
+        counts = stats.nbinom.ppf(probability, shape, shape / (shape + mean))
+        return torch.from_numpy(counts).to(rate.mean)
+
+    def draw(
+        self, activity: Tensor, neurons: Index, noise: Tensor, generator: torch.Generator
+    ) -> Tensor:
+        return torch.poisson(activity.to(generator.device), generator).to(activity.device)
+
+    def gain_over_mean(self, expected: Tensor, y: Tensor, neurons: Index) -> tuple[Tensor, Tensor]:
+        rate = self.mean_rate[neurons]
+        return (y * (expected / rate).log() - expected + rate) / math.log(2), y

@@ -1,0 +1,1 @@
+"""The priors over neurons, over time and over whole trials, and the noise."""

@@ -1,0 +1,48 @@
+"""Ways in which whole trials differ from each other, such as the direction of a reach."""
+
+import torch
+from jaxtyping import Float
+from torch import Tensor, nn
+
+# The prior standard deviation of a pattern's constant, and the time function where it has halved.
+# Both were chosen on the maze recording.
+_SCALE, _CORNER = 0.4, 2.0
+
+
+class TrialPatterns(nn.Module):
+    """Smooth time courses of the modes, of which each trial holds a standard normal amount.
+
+    They do for unlabelled trials what a mean for each condition does for labelled ones: spikes
+    anywhere in a trial then tell about all of it.
+    """
+
+    def __init__(self, n_patterns: int, n_time_functions: int, n_modes: int) -> None:
+        super().__init__()
+        self.unit = nn.Parameter(torch.zeros(1 + n_time_functions, n_modes, n_patterns))
+
+    def forward(self) -> Float[Tensor, "function mode pattern"]:
+        """Coefficients on the constant and the time functions."""
+        return self.unit * self._prior_scale()
+
+    def penalty(self) -> Tensor:
+        return self.unit.square().sum() / 2
+
+    def uncertainty(self, information: Float[Tensor, " mode"]) -> Float[Tensor, " mode"]:
+        """The variance that each mode gets from not knowing the patterns exactly."""
+        variance = (information + self._prior_scale()[..., 0] ** -2).reciprocal()
+        return variance.sum(0) * self.unit.shape[-1]
+
+    @torch.no_grad()
+    def initialise(self, coefficients: Float[Tensor, "trial function mode"]) -> None:
+        """Start from the principal components of the trials' smoothed modes."""
+        centred = (coefficients - coefficients.mean(0)).flatten(1) / len(coefficients) ** 0.5
+        _, values, vectors = torch.linalg.svd(centred, full_matrices=False)
+        leading = (values[:, None] * vectors)[: self.unit.shape[-1]].mT
+        leading = nn.functional.pad(leading, (0, self.unit.shape[-1] - leading.shape[1]))
+        # Smoothing has shrunk the modes, so the patterns are larger than they look.
+        unit = 1.5 * leading.reshape(self.unit.shape) / self._prior_scale()
+        self.unit.copy_(unit.clamp(-3, 3))
+
+    def _prior_scale(self) -> Float[Tensor, "function 1 1"]:
+        order = torch.arange(len(self.unit), dtype=self.unit.dtype, device=self.unit.device)
+        return _SCALE / (1 + (order[:, None, None] / _CORNER).square())

@@ -1,0 +1,1 @@
+"""`Posterior`, and the batch and online prediction that make one."""

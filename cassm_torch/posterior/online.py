@@ -1,0 +1,64 @@
+"""`OnlineFilter`: filtering as the data arrive."""
+
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import numpy as np
+import torch
+
+from cassm_torch.data.batches import Windows, read_batch
+from cassm_torch.data.recording import Recording
+from cassm_torch.errors import InputError
+from cassm_torch.inference.lazy_data import to_tensor
+from cassm_torch.inference.protocol import Inferred
+from cassm_torch.inference.separable import LinearMean
+from cassm_torch.operators.precision import full_precision
+from cassm_torch.posterior.axes import result_axes
+from cassm_torch.posterior.posterior import Posterior
+from cassm_torch.posterior.snapshot import Snapshot
+
+
+class OnlineFilter:
+    """Made by `CASSM.online`. It starts at the first bin of a trial."""
+
+    def __init__(self, snapshot: Snapshot, check: Callable[..., Recording], condition: Any) -> None:
+        if snapshot.model.settings.smoothing != 0:
+            raise InputError(
+                "This model smooths its data, which takes bins that haven't arrived yet. "
+                "Fit it with smoothing=0 to use it online."
+            )
+        self._snapshot, self._stream, self._check = snapshot, snapshot.engine.stream(), check
+        self._conditions = None if condition is None else [condition]
+        self._coefficients: torch.Tensor | None = None
+        self._n_bins = 0
+
+    @torch.no_grad()
+    @full_precision
+    def update(self, y: Any, *, inputs: Any = None) -> Posterior:
+        """Take the next bin, one value a neuron, and give its (1, 1, neuron) posterior."""
+        model = self._snapshot.model
+        y = y if isinstance(y, torch.Tensor) else np.asanyarray(y)
+        if y.ndim != 1:
+            raise InputError(f"y has shape {tuple(y.shape)}. Give one bin: one value a neuron.")
+        if inputs is not None:
+            inputs = torch.as_tensor(inputs).reshape(1, 1, -1)
+        recording = self._check(y[None, None], self._conditions, inputs)
+        axes = result_axes(recording)
+        axes = axes._replace(bin_times=axes.bin_times + self._n_bins * axes.bin_size)
+        batch = read_batch(recording, Windows.whole([0], 1))
+        batch = batch._replace(first_bins=torch.tensor([self._n_bins])).to(model.device)
+        if self._coefficients is None:
+            self._coefficients = model.prior_mean(batch).coefficients
+        mean = LinearMean(model.mean.design(batch), self._coefficients)
+        belief = self._stream.step(
+            to_tensor(model.observations(batch)), ~batch.y[0, 0].isnan(), mean
+        )
+        self._n_bins += 1
+        part = Inferred(torch.arange(1, device=model.device), belief, mean, _no_draws)
+        parts = [model.refined(part, batch, batch.gaps[0])]
+        device = y.device if isinstance(y, torch.Tensor) else None
+        return Posterior(self._snapshot, parts, axes, device=device, generator=torch.Generator())
+
+
+def _no_draws(n_samples: int, generator: torch.Generator | None) -> NoReturn:
+    raise InputError("An online estimate keeps no history to draw from. Use filter(y).sample().")

@@ -1,0 +1,267 @@
+"""What users get back: rates with error bars, latent trajectories and joint draws."""
+
+import math
+import os
+from collections.abc import Callable, Iterator, Mapping
+from datetime import datetime
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor
+
+from cassm_torch.choices import require_integer, require_number
+from cassm_torch.errors import InputError
+from cassm_torch.evaluation.predictions import write_predictions
+from cassm_torch.inference.beliefs import Moments
+from cassm_torch.inference.protocol import Inferred
+from cassm_torch.memory import require_memory
+from cassm_torch.operators.precision import full_precision
+from cassm_torch.posterior.axes import Axes
+from cassm_torch.posterior.snapshot import Snapshot
+
+_CPU_TILE_VALUES = 2**17  # a few such arrays fit in a core's cache
+_GPU_TILE_VALUES = 2**26  # large enough that launching a kernel costs nothing beside it
+
+
+class Posterior:
+    """The belief about the noise-free activity, in the data's own units.
+
+    It holds modes and loadings. Arrays are (trial, time, neuron), and are made when first asked
+    for; `select` narrows a large posterior first. They are NumPy arrays unless the data were
+    tensors. It is a snapshot: training the model further doesn't change it.
+    """
+
+    def __init__(
+        self,
+        snapshot: Snapshot,
+        parts: list[Inferred],
+        axes: Axes,
+        *,
+        device: torch.device | None,
+        generator: torch.Generator,
+    ) -> None:
+        self._snapshot, self._parts, self._axes = snapshot, parts, axes
+        self._likelihood, self._device, self._generator = snapshot.likelihood, device, generator
+        self._trials, self._bins, self._neurons = (
+            torch.arange(size, device=snapshot.own.device) for size in self.shape
+        )
+
+    def __repr__(self) -> str:
+        return "Posterior({} trials x {} bins x {} neurons)".format(*self.shape)
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        n_trials, n_bins = self._axes.padding.shape
+        return n_trials, n_bins, len(self._axes.unit_ids)
+
+    @property
+    def bin_size(self) -> float:
+        return self._axes.bin_size
+
+    @property
+    def counts(self) -> bool:
+        """Whether the data are counts, so that `mean` is in spikes per bin."""
+        return self._snapshot.model.counts
+
+    @property
+    def unit_ids(self) -> np.ndarray:
+        """What the source calls each neuron, or else its index."""
+        return self._axes.unit_ids
+
+    @property
+    def bin_times(self) -> Float[np.ndarray, "trial time"]:
+        """When each bin starts, in seconds, on the source's clock or else on the trial's."""
+        return self._axes.bin_times
+
+    @property
+    def padding(self) -> Bool[np.ndarray, "trial time"]:
+        """Which bins lie past the end of a short trial. Their values are forecasts."""
+        return self._axes.padding
+
+    @cached_property
+    def mean(self) -> Any:
+        """The expected value: counts per bin for spikes."""
+        return self._expand(lambda signal, neurons: self._likelihood.moments(signal, neurons).mean)
+
+    @cached_property
+    def variance(self) -> Any:
+        """The variance of the noise-free activity."""
+        return self._expand(
+            lambda signal, neurons: self._likelihood.moments(signal, neurons).variance
+        )
+
+    @cached_property
+    def predictive_variance(self) -> Any:
+        """The variance of a new observation: that of the activity, plus the noise."""
+        variance, noise = self._likelihood.predictive_variance, self._snapshot.noise
+        return self._expand(lambda signal, neurons: variance(signal, neurons, noise[neurons]))
+
+    @cached_property
+    @torch.no_grad()
+    @full_precision
+    def latents(self) -> Any:
+        """(trial, time, mode) trajectories, on axes fixed by the training trials.
+
+        The axes are orthonormal, and ordered by the variance that they explained there.
+        """
+        basis = self._snapshot.model.latent_basis
+        result = basis.new_empty(*self.shape[:2], basis.shape[1])
+        for part, rows, bins, targets in self._blocks():
+            result[targets] = part.project(basis)[rows][:, bins]
+        return self._export(result)
+
+    @cached_property
+    @torch.no_grad()
+    @full_precision
+    def projection_share(self) -> float:
+        """The share of the variance that is due to the projection: signal that the actions miss.
+
+        It is the prior variance that the actions skip, plus the signal found in the residuals, over
+        the whole variance. Both are summed on the scale of the model's signal, where neurons weigh
+        alike.
+        """
+        total = 0.0
+        for part, rows, bins, _ in self._blocks():
+            for _, neurons in self._tiles(rows, bins):
+                signal = self._snapshot.signal(part, rows, bins, neurons)
+                total += float(signal.variance.expand_as(signal.mean).sum())
+        skipped = float(self._snapshot.skipped_variance[self._neurons].mean())
+        return min(1.0, skipped * math.prod(self.shape) / total) if total > 0 else 0.0
+
+    def interval(self, level: float = 0.95, *, predictive: bool = False) -> tuple[Any, Any]:
+        """Central bounds on the noise-free activity or, if `predictive`, on a new observation.
+
+        Predictive bounds on counts are whole numbers, so they cover at least `level`.
+        """
+        require_number("level", level, below=1)
+        likelihood, noise = self._likelihood, self._snapshot.noise
+
+        def quantile(probability: float, signal: Moments, neurons: Tensor) -> Tensor:
+            if predictive:
+                return likelihood.predictive_quantile(signal, neurons, noise[neurons], probability)
+            return likelihood.quantile(signal, neurons, probability)
+
+        lower, upper = (partial(quantile, (1 + side * level) / 2) for side in (-1, 1))
+        return self._expand(lower), self._expand(upper)
+
+    @torch.no_grad()
+    @full_precision
+    def sample(
+        self, n_samples: int = 1, *, seed: int | None = None, predictive: bool = False
+    ) -> Any:
+        """(sample, trial, time, neuron) draws, joint over time and neurons.
+
+        They are of the noise-free activity or, if `predictive`, of new data, noise included.
+        """
+        require_integer("n_samples", n_samples, least=1)
+        generator, snapshot, neurons = self._generator, self._snapshot, self._neurons
+        if seed is not None:
+            require_integer("seed", seed, least=0)
+            generator = torch.Generator().manual_seed(int(seed))
+        largest = max(part.mean.design.shape[:2].numel() for part, *_ in self._blocks())
+        self._require_room(n_samples * (math.prod(self.shape) + 4 * largest * len(snapshot.own)))
+        result = snapshot.own.new_empty(n_samples, *self.shape)
+        wobble = snapshot.draw_wobble(n_samples, neurons, generator)
+        for part, rows, bins, targets in self._blocks():
+            result[:, targets] = snapshot.draw(part, (rows, bins, neurons), wobble, generator)
+        if predictive:
+            result = self._likelihood.draw(result, neurons, snapshot.noise[neurons], generator)
+        return self._export(result)
+
+    def select(self, *, trials: Any = None, bins: Any = None, neurons: Any = None) -> "Posterior":
+        """The posterior of a part, given by indices, masks or slices. No axis is dropped."""
+        trials, bins, neurons = (
+            _indices(name, chosen, size, self._neurons.device)
+            for name, chosen, size in zip(
+                ("trials", "bins", "neurons"), (trials, bins, neurons), self.shape, strict=True
+            )
+        )
+        axes = self._axes.select(*(chosen.cpu().numpy() for chosen in (trials, bins, neurons)))
+        part = Posterior(
+            self._snapshot, self._parts, axes, device=self._device, generator=self._generator
+        )
+        part._trials, part._bins = self._trials[trials], self._bins[bins]
+        part._neurons = self._neurons[neurons]
+        return part
+
+    def save(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        source: str | os.PathLike[str] | None = None,
+        session_start_time: datetime | None = None,
+        subject: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Stream means, variances, 95% bounds, latents, unit ids and bin times to a file.
+
+        A name that ends in `.nwb` gives a new NWB file, and any other plain HDF5. An NWB file takes
+        its session and subject from the NWB file `source`, unless `session_start_time` or
+        `subject` (arguments of `pynwb.file.Subject`) say otherwise.
+        """
+        in_numpy = self.select()
+        in_numpy._device = None
+        if Path(path).suffix.lower() == ".nwb":
+            # pynwb takes a second to import.
+            from cassm_torch.evaluation.nwb_results import write_nwb_results
+
+            write_nwb_results(
+                path,
+                in_numpy,
+                counts=self.counts,
+                source=source,
+                session_start_time=session_start_time,
+                subject=subject,
+            )
+        elif (source, session_start_time, subject) != (None, None, None):
+            raise InputError(f"Only NWB files hold a session and a subject. End {path} in .nwb.")
+        else:
+            write_predictions(path, in_numpy)
+
+    def _blocks(self) -> Iterator[tuple[Inferred, Tensor, Tensor, Tensor]]:
+        """Each part, its selected rows and bins, and where those rows stand in the result."""
+        for part in self._parts:
+            targets, rows = (self._trials[:, None] == part.trials).nonzero(as_tuple=True)
+            if len(rows):
+                yield part, rows, self._bins + part.first_bin, targets
+
+    @torch.no_grad()
+    @full_precision
+    def _expand(self, compute: Callable[[Moments, Tensor], Tensor]) -> Any:
+        self._require_room(math.prod(self.shape))
+        result = self._snapshot.own.new_empty(self.shape)
+        for part, rows, bins, targets in self._blocks():
+            for columns, neurons in self._tiles(rows, bins):
+                signal = self._snapshot.signal(part, rows, bins, neurons)
+                result[targets, :, columns] = compute(signal, neurons)
+        return self._export(result)
+
+    def _tiles(self, rows: Tensor, bins: Tensor) -> Iterator[tuple[slice, Tensor]]:
+        budget = _CPU_TILE_VALUES if rows.is_cpu else _GPU_TILE_VALUES
+        width = max(16, budget // (len(rows) * len(bins)))
+        for start in range(0, len(self._neurons), width):
+            yield slice(start, start + width), self._neurons[start : start + width]
+
+    def _require_room(self, n_values: int) -> None:
+        require_memory(
+            n_values * self._snapshot.own.element_size(),
+            f"Expanding {self!r}",
+            "Take a part with select, or stream it to disk with save.",
+        )
+
+    def _export(self, result: Tensor) -> Any:
+        return result.cpu().numpy() if self._device is None else result.to(self._device)
+
+
+def _indices(name: str, chosen: Any, size: int, device: torch.device) -> Tensor:
+    chosen = chosen.cpu().numpy() if isinstance(chosen, Tensor) else chosen
+    try:
+        indices = np.atleast_1d(np.arange(size)[slice(None) if chosen is None else chosen])
+    except IndexError as error:
+        raise InputError(f"Can't select these {name} out of {size}: {error}.") from None
+    if indices.ndim != 1 or not indices.size:
+        raise InputError(f"{name} selects nothing. Give indices, a mask or a slice.")
+    return torch.from_numpy(indices.copy()).to(device)

@@ -1,0 +1,110 @@
+"""Apply a fitted model to a recording, one batch at a time."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+
+from cassm_torch.data import batches
+from cassm_torch.data.batches import Batch, Windows, fitting_batch_size, read_batch, read_windows
+from cassm_torch.data.recording import Recording
+from cassm_torch.inference.gaps import TrialGroup
+from cassm_torch.inference.protocol import Inferred
+from cassm_torch.model.footprint import Job
+from cassm_torch.operators.precision import full_precision
+from cassm_torch.posterior.snapshot import Snapshot
+
+_BATCH_TRIALS = 32
+
+
+@torch.no_grad()
+@full_precision
+def infer_recording(
+    snapshot: Snapshot,
+    recording: Recording,
+    *,
+    smooth: bool,
+    steps: int = 0,
+    future_inputs: np.ndarray | None = None,
+) -> list[Inferred]:
+    """The posterior of every bin or, given `steps`, of that many bins after each trial's end."""
+    n_trials, n_bins, n_neurons = recording.values.shape
+    ends = (
+        np.full(n_trials, n_bins) if not steps or recording.lengths is None else recording.lengths
+    )
+    parts = []
+    for end in np.unique(ends).tolist():
+        chosen = np.flatnonzero(ends == end)
+        size = fitting_batch_size(_BATCH_TRIALS, end + steps, n_neurons)
+        for index in np.split(chosen, range(size, len(chosen), size)):
+            future = None if future_inputs is None else future_inputs[index]
+            windows, places = Windows.whole(index, end + steps), torch.from_numpy(index)
+            for part in _infer(snapshot, recording, windows, end, future, smooth=smooth):
+                trials = places.to(part.trials.device)[part.trials]
+                parts.append(part._replace(trials=trials, first_bin=end if steps else 0))
+    return parts
+
+
+def _infer(
+    snapshot: Snapshot,
+    recording: Recording,
+    windows: Windows,
+    end: int,
+    future_inputs: np.ndarray | None,
+    *,
+    smooth: bool,
+) -> list[Inferred]:
+    """Whole trials, in which the bins from `end` on count as not observed."""
+    model, engine = snapshot.model, snapshot.engine
+
+    def batch_of(y: torch.Tensor) -> Batch:
+        y[:, end:] = torch.nan
+        batch = read_batch(recording, windows, y=y)
+        if batch.inputs is not None and future_inputs is not None:
+            batch.inputs[:, end:] = torch.from_numpy(future_inputs)
+        return batch.to(model.device)
+
+    shape = len(windows.trials), windows.size, model.sizes.n_neurons
+    if model.streams and np.prod(shape) > batches.BATCH_VALUES:
+        trial = int(windows.trials[0])
+        if (group := _streamed_gaps(recording, trial, end, windows.size, model.device)) is not None:
+            stretches = (
+                model.observations(Batch(y.to(model.device), [group]))
+                for y in _stretches(recording, trial, end)
+            )
+            mean = model.prior_mean(batch_of(torch.empty(1, windows.size, 0)))
+            belief = engine.infer_stretches(stretches, group, mean, smooth=smooth)
+            draw = engine.sampler(belief, group, mean, smooth=smooth)
+            return [Inferred(torch.arange(1, device=model.device), belief, mean, draw)]
+    job = Job(model.settings, *shape, training=False)
+    model.require_room(job, model.device)
+    batch = batch_of(read_windows(recording.values, windows))
+    if any(group.scattered is not None for group in batch.gaps):
+        model.require_room(job._replace(scattered=True), model.device)
+    return model.infer(batch, engine, smooth=smooth, refine=True)
+
+
+def _stretches(recording: Recording, trial: int, end: int) -> Iterator[torch.Tensor]:
+    size = max(1, batches.BATCH_VALUES // 8 // recording.values.shape[2])
+    for start in range(0, end, size):
+        stretch = Windows(np.array([trial]), np.array([start]), min(size, end - start))
+        yield read_windows(recording.values, stretch)
+
+
+def _streamed_gaps(
+    recording: Recording, trial: int, end: int, n_bins: int, device: torch.device
+) -> TrialGroup | None:
+    """The gaps of a trial too long to hold, or None if they are scattered."""
+    counts, seen_bins = torch.zeros(recording.values.shape[2], dtype=torch.long), []
+    for y in _stretches(recording, trial, end):
+        seen = ~y[0].isnan()
+        counts += seen.sum(0)
+        seen_bins.append(seen.any(1))
+    bins = torch.nn.functional.pad(torch.cat(seen_bins), (0, n_bins - end))[None]
+    neurons = counts > 0
+    if (counts[neurons] != bins.sum()).any():
+        return None
+    return TrialGroup(
+        neurons=None if neurons.all() else neurons.to(device),
+        bins=None if bins.all() else bins.to(device),
+    )

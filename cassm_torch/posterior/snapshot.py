@@ -1,0 +1,63 @@
+"""A model as it was when a posterior was asked of it. Further training leaves it alone."""
+
+from copy import deepcopy
+from functools import cached_property
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from cassm_torch.inference.beliefs import Moments
+from cassm_torch.inference.protocol import Inferred
+from cassm_torch.inference.sampling import draw_signal, standard_normal
+from cassm_torch.model.state_space import StateSpaceModel
+from cassm_torch.operators.precision import full_precision
+
+
+class Snapshot:
+    """It adds to the engine's belief what the engine doesn't know: each neuron's own variance."""
+
+    @torch.no_grad()
+    @full_precision
+    def __init__(self, model: StateSpaceModel) -> None:
+        self.model = model = deepcopy(model).requires_grad_(False)
+        self.engine, self.likelihood = model.engine(), model.likelihood
+        self.own, self.noise = model.own_variance(), model.observation_noise()
+        self.coefficient_variance = model.mean.uncertainty(model.information())
+
+    @cached_property
+    def skipped_variance(self) -> Float[Tensor, " neuron"]:
+        return self.engine.skipped_variance() + self.model.missed_variance()
+
+    def signal(self, part: Inferred, rows: Tensor, bins: Tensor, neurons: Tensor) -> Moments:
+        design = part.mean.design[rows][:, bins]
+        uncertain = self.own[neurons] + design.square() @ self.coefficient_variance[neurons].mT
+        return self.likelihood.widened(part.moments(rows, bins, neurons), uncertain)
+
+    def draw_wobble(
+        self, n_samples: int, neurons: Tensor, generator: torch.Generator
+    ) -> Float[Tensor, "sample neuron regressor"]:
+        """Errors of the mean's coefficients, which all the trials of one draw share."""
+        spread = self.coefficient_variance[neurons].sqrt()
+        return spread * standard_normal((n_samples, *spread.shape), spread, generator)
+
+    def draw(
+        self,
+        part: Inferred,
+        block: tuple[Tensor, Tensor, Tensor],
+        wobble: Tensor,
+        generator: torch.Generator,
+    ) -> Float[Tensor, "sample trial time neuron"]:
+        """Joint draws of the activity in some rows, bins and neurons, in the data's units."""
+        (rows, bins, neurons), model = block, self.model
+        errors = part.draw_errors(len(wobble), generator)[..., neurons][:, rows][:, :, bins]
+        first, own = int(bins.min()), self.own[neurons]
+        size = (len(wobble) * len(rows), int(bins.max()) - first + 1)
+        root = (own.new_zeros(len(own), 0), own)
+        private = draw_signal(root, model.temporal(), model.sizes.bin_size, size, generator)
+        return self.likelihood.link(neurons)(
+            self.signal(part, *block).mean
+            + errors
+            + private[:, bins - first].view_as(errors)
+            + part.mean.design[rows][:, bins] @ wobble.mT[:, None]
+        )

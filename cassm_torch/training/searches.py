@@ -1,0 +1,52 @@
+"""Coarse searches at the start of a fit, over what gradient steps are slow to find."""
+
+import numpy as np
+import torch
+
+from cassm_torch.data.batches import Batch
+from cassm_torch.model.state_space import StateSpaceModel
+
+_LENGTHSCALES_IN_BINS = (1, 2, 4, 8, 16, 32, 64, 128, 256, 512)
+_PERIODS_IN_BINS = np.geomspace(2.5, 500, 24).tolist()
+_WEAK = 0.1  # of the strongest column's scale
+_OFF = 4.0  # how far a column's log scale drops when it is switched off
+
+
+def search_temporal(model: StateSpaceModel, batch: Batch) -> None:
+    """Double the lengthscale until the loss of one batch stops falling. Scan a frequency first."""
+    bin_size, frequency = model.sizes.bin_size, 1.0
+
+    def loss(bins: float, frequency: float) -> float:
+        model.temporal.initialise(bins * bin_size, frequency)
+        return float(model.trial_losses(batch).sum())
+
+    if model.settings.temporal_kernel == "oscillation":
+        period = min(_PERIODS_IN_BINS, key=lambda bins: loss(bins / 2, 1 / (bins * bin_size)))
+        frequency = 1 / (period * bin_size)
+    best, lowest = _LENGTHSCALES_IN_BINS[0], torch.inf
+    for bins in _LENGTHSCALES_IN_BINS:
+        if not (value := loss(bins, frequency)) < lowest:
+            break
+        best, lowest = bins, value
+    model.temporal.initialise(best * bin_size, frequency)
+
+
+def switch_off_noise(model: StateSpaceModel, validation: Batch) -> None:
+    """Switch off the trailing weak loadings, as far as that improves the validation loss.
+
+    Components of pure noise fit the training data just well enough that shrinkage takes very long
+    to remove them.
+    """
+    if (loadings := model.spatial.loadings) is None:
+        return
+    start = loadings.log_scale.clone()
+    rank = int((start > start.max() + np.log(_WEAK)).nonzero().max()) + 1
+    losses = {}
+    while True:
+        loadings.log_scale.copy_(start - _OFF * (torch.arange(len(start)) >= rank))
+        losses[rank] = float(model.trial_losses(validation).sum())
+        if rank == len(start):
+            break
+        rank = min(len(start), max(rank + 1, round(1.3 * rank)))
+    best = min(losses, key=losses.__getitem__)
+    loadings.log_scale.copy_(start - _OFF * (torch.arange(len(start)) >= best))

@@ -1,0 +1,101 @@
+"""What users of an earlier release wrote and stored still works. See `fixtures/make_runs.py`."""
+
+import inspect
+import json
+import shutil
+from functools import reduce
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import torch
+from omegaconf import OmegaConf
+
+from cassm_torch import CASSM
+from cassm_torch.cli import config_folder
+from cassm_torch.data.nlb.submission import group_names
+from tests.nlb.files import write_nlb_files
+
+KEPT = Path(__file__).parents[1] / "fixtures" / "format_1" / "runs"
+COMMANDS = json.loads((KEPT / "commands.json").read_text())
+INTERFACE = json.loads((KEPT / "interface.json").read_text())
+FOLDERS = {"unnamed": "runs/084892d9", "nlb": "maze"}
+
+
+def lay_out(state):
+    shutil.copytree(KEPT / state, ".", dirs_exist_ok=True)
+    shutil.copy(KEPT / "y.npy", ".")
+
+
+def load(path):
+    return torch.load(path, weights_only=True)
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_an_unfinished_run_ends_as_its_own_release_ended_it(cli, name):
+    lay_out("unfinished")
+    if name == "nlb":
+        write_nlb_files(Path("nlb"), "mc_maze_small")
+    folder = Path(FOLDERS.get(name, name))
+    done = load(folder / "checkpoint.pt")["history"]
+    status, messages = cli("train", *COMMANDS[name].split())
+    assert status == 0, messages
+    assert f"after {len(done)} epochs" in messages
+    found, expected = (
+        CASSM.load(root / folder / "model.pt") for root in (Path(), KEPT / "finished")
+    )
+    assert (found.settings, found.training) == (expected.settings, expected.training)
+    assert found.module.settings == expected.module.settings
+    assert found.history[: len(done)] == done
+    losses = ([row["val_loss"] for row in model.history] for model in (found, expected))
+    np.testing.assert_allclose(*losses, rtol=1e-3)
+
+
+def test_an_unfinished_run_refuses_another_command(cli):
+    lay_out("unfinished")
+    status, messages = cli("train", *COMMANDS["poisson"].replace("model=poisson", "").split())
+    assert status == 2 and "another config" in messages
+
+
+@pytest.mark.parametrize("name", ["default", "poisson", "paper"])
+def test_a_finished_run_predicts_what_it_did(cli, name):
+    lay_out("finished")
+    given = (f"model={name}/model.pt", "data=file", "data.path=y.npy", "output=new.h5")
+    assert cli("predict", *given)[0] == 0
+    with h5py.File("new.h5") as found, h5py.File(f"{name}/predictions.h5") as expected:
+        for key in ("mean", "variance", "lower", "upper", "latents"):
+            np.testing.assert_allclose(found[key], expected[key], rtol=2e-3, atol=1e-3)
+
+
+def test_finished_runs_are_gathered_and_exported(cli):
+    lay_out("finished")
+    assert cli("gather", ".", "output=table.csv")[0] == 0
+    assert Path("table.csv").read_text("utf-8").count(",finished,") == len(COMMANDS)
+    write_nlb_files(Path("nlb"), "mc_maze_small")
+    assert cli("export", "models=[maze]", "output=all.h5")[0] == 0
+    assert group_names("all.h5") == ["mc_maze_small_20"]
+
+
+def test_every_documented_name_takes_the_arguments_that_it_took():
+    for place, released in INTERFACE["signatures"].items():
+        module, path = place.split(":")
+        names = path.split(".")
+        thing = reduce(getattr, names, __import__(module, fromlist=names[:1]))
+        if not released:
+            continue
+        signature = inspect.signature(thing)
+        plain = [(name, kind, optional) for name, kind, optional in released if "VAR" not in kind]
+        by_position = [name for name, kind, _ in plain if kind != "KEYWORD_ONLY"]
+        assert list(signature.parameters)[: len(by_position)] == by_position, place
+        signature.bind(**{name: None for name, _, _ in plain})
+        signature.bind(**{name: None for name, _, optional in plain if not optional})
+
+
+def test_every_config_keeps_its_keys():
+    for name, keys in INTERFACE["configs"].items():
+        config = OmegaConf.to_container(OmegaConf.load(config_folder() / f"{name}.yaml"))
+        inherited = [entry for entry in config.get("defaults", []) if entry in ("cassm", "default")]
+        for parent in inherited:
+            config |= OmegaConf.load((config_folder() / name).with_name(f"{parent}.yaml"))
+        assert set(keys) <= set(config), name
