@@ -3,8 +3,9 @@ BIN := .venv/bin
 STAMP := .venv/.installed
 PEERS_STAMP := .venv-peers/.installed
 ORACLE_STAMP := .venv-nlb/.installed
+LOWEST ?= .venv-lowest
 
-.PHONY: demo test test-docs test-slurm lint setup peers oracle
+.PHONY: demo test test-docs test-lowest test-slurm lint setup peers oracle
 
 # Train on simulated Lorenz data and print the scores.
 demo: $(STAMP)
@@ -17,6 +18,10 @@ test: $(STAMP)
 # Run the notebooks at a small size, and the examples of the README and the manual.
 test-docs: $(STAMP)
 	$(BIN)/pytest -n 2 tests/docs
+
+# Run the tests, or those in TESTS, with each dependency at its lower bound. Needs Python 3.11.
+test-lowest: $(LOWEST)/.installed
+	$(LOWEST)/bin/pytest $(TESTS)
 
 # Run tests/slurm on a private one-node SLURM. The script says what is missing, and installs nothing.
 test-slurm: $(STAMP)
@@ -38,6 +43,12 @@ oracle: $(ORACLE_STAMP)
 $(STAMP): pyproject.toml constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/pip install -c constraints.txt -e ".[dev]"
+	touch $@
+
+$(LOWEST)/.installed: pyproject.toml
+	test -x $(LOWEST)/bin/pip || $(PYTHON) -m venv $(LOWEST)
+	sed -n '/^dependencies/,/^]/s/^ *"\(.*\)>=\([0-9.]*\).*/\1==\2/p' $< > $(LOWEST)/lowest.txt
+	$(LOWEST)/bin/pip install --no-compile -c $(LOWEST)/lowest.txt -e ".[dev]"
 	touch $@
 
 $(PEERS_STAMP): Makefile

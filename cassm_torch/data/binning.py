@@ -1,12 +1,13 @@
 """From spike times to counts, whatever file the times came from."""
 
 import logging
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from cassm_torch.choices import positive_seconds
+from cassm_torch.data.clock import clock_slack, count_bins, duration, in_seconds, window_bins
 from cassm_torch.data.recording import Recording
 from cassm_torch.errors import InputError
 from cassm_torch.memory import require_memory
@@ -49,7 +50,7 @@ def bin_trials(spikes: Spikes, trials: Float[np.ndarray, "trial 2"], bin_size: f
     A bin includes its left edge. The padding of short trials, and bins during which a unit wasn't
     recorded, are NaN. Trials and spikes that are left out are logged.
     """
-    bin_size = positive_seconds(bin_size, "bin_size")
+    bin_size = duration(bin_size, "bin_size")
     slack = clock_slack(trials)
     kept, lengths = whole_bins(trials, bin_size)
     starts = trials[kept, 0]
@@ -99,22 +100,61 @@ def bin_windows(spikes: Spikes, window: float, bin_size: float) -> Recording:
 
     Pieces hold whole bins and start at multiples of their length. The last may be shorter.
     """
-    bin_size, window = positive_seconds(bin_size, "bin_size"), positive_seconds(window, "window")
+    bin_size = duration(bin_size, "bin_size")
     times = spikes.times[np.isfinite(spikes.times)]
     if not times.size:
         raise InputError("There is no spike with a finite time, so there is nothing to cut.")
     extremes = np.array([times.min(), times.max()])
     slack = clock_slack(extremes)
-    length = int((window + slack) / bin_size)
-    if length < 1:
-        raise InputError(f"window ({window:g} s) must be at least bin_size ({bin_size:g} s).")
-    if window - length * bin_size > slack:
-        logger.warning(f"Pieces last {length * bin_size:g} s, the whole bins in {window:g} s.")
+    length = window_bins(window, bin_size)
     first, last = (int(index) for index in np.floor((extremes + slack) / bin_size))
     _require_memory(1, last - first + 1, len(spikes.unit_ids))
     starts = np.arange(first - first % length, last + 1, length)
     stops = np.minimum(starts + length, last + 1)
     return bin_trials(spikes, np.stack([starts, stops], axis=1) * bin_size, bin_size)
+
+
+def bin_aligned(
+    spikes: Spikes, trials: Int[np.ndarray, " spike"], n_trials: int, span: Any, bin_size: float
+) -> Recording:
+    """Count spikes whose clock restarts in each trial, over `span` or else from 0 to the last."""
+    times, slack = spikes.times, clock_slack(spikes.times)
+    if span is None:
+        finite = times[np.isfinite(times)]
+        extremes = np.array([finite.min(initial=0), finite.max(initial=0)])
+        span = (np.floor((extremes + slack) / bin_size) + [0, 1]) * bin_size
+    first, last = checked_span(span)
+    # Laid end to end, with a second between them, the trials are those of one session.
+    origins = np.arange(n_trials) * np.ceil(last - first + 1)
+    laid_out = np.where((times + slack >= first) & (times < last), times + origins[trials], np.nan)
+    recording = bin_trials(
+        spikes._replace(times=laid_out), origins[:, None] + [first, last], bin_size
+    )
+    return replace(recording, start_times=None)
+
+
+def checked_span(span: Any) -> tuple[float, float]:
+    try:
+        before, after = (float(in_seconds(edge, "span")) for edge in span)
+    except (TypeError, ValueError):
+        before = after = np.nan
+    if not -np.inf < before < after < np.inf:
+        raise InputError(
+            f"span is {span!r}. Give where a trial starts and stops, in seconds from the time it "
+            "is aligned to, such as [-0.25, 0.45]."
+        )
+    return before, after
+
+
+def cut_into_pieces(stretches: np.ndarray, window: float, bin_size: float) -> np.ndarray:
+    """The (start, stop) rows of pieces of `window` seconds, from the start of each stretch."""
+    step = window_bins(window, bin_size)
+    kept, lengths = whole_bins(stretches, bin_size)
+    edges = [
+        start + bin_size * np.append(np.arange(0, length, step), length)
+        for start, length in zip(stretches[kept, 0], lengths, strict=True)
+    ]
+    return np.concatenate([np.column_stack([edge[:-1], edge[1:]]) for edge in edges])
 
 
 def _require_seconds(spikes: Spikes, end: float | None) -> None:
@@ -134,19 +174,10 @@ def _require_seconds(spikes: Spikes, end: float | None) -> None:
         )
 
 
-def clock_slack(times: np.ndarray) -> float:
-    """How far before an edge a time still counts as on it.
-
-    Clocks tick on a decimal grid that floats can't hold: 0.06 / 0.02 is below 3. The slack is above
-    that rounding error and below the tick of any recording system.
-    """
-    return max(1e-9, 2 * float(np.spacing(np.abs(times[np.isfinite(times)]).max(initial=0))))
-
-
 def whole_bins(trials: np.ndarray, bin_size: float) -> tuple[np.ndarray, np.ndarray]:
     """The index and the number of bins of each trial that has any. The others are logged."""
     timed = np.flatnonzero(np.isfinite(trials).all(axis=1))
-    lengths = np.floor((trials[timed, 1] - trials[timed, 0] + clock_slack(trials)) / bin_size)
+    lengths = count_bins(trials[timed, 1] - trials[timed, 0], bin_size, clock_slack(trials))
     kept = lengths >= 1
     if not kept.any():
         raise InputError(

@@ -5,13 +5,14 @@ from typing import Any
 import h5py
 import numpy as np
 
-from cassm_torch.data.conversion import as_array, as_numbers, stack_trials
+from cassm_torch.data.conversion import as_array, as_numbers, require_open, stack_trials
 from cassm_torch.data.scans import describe_position, first_where
 from cassm_torch.data.stored import StoredArray
 from cassm_torch.errors import InputError
 
 
 def checked_values(data: Any) -> Any:
+    require_open(data)
     values: Any = data
     if isinstance(data, h5py.Dataset) and data.ndim == 3 and data.dtype.kind in "biuf":
         values = StoredArray.of(data)

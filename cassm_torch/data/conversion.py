@@ -2,12 +2,28 @@
 
 from typing import Any
 
+import h5py
 import numpy as np
 
 from cassm_torch.errors import InputError
 
 
+def require_open(data: Any) -> None:
+    if isinstance(data, h5py.Dataset) and not data.id.valid:
+        raise InputError(
+            "The HDF5 file of this dataset is closed. Keep it open while the data are in use, or "
+            "read them first, with dataset[()]."
+        )
+
+
+def shape_of(data: Any) -> tuple[int, ...]:
+    """The shape of an array, without reading it; empty for anything else."""
+    require_open(data)
+    return tuple(getattr(data, "shape", ()))
+
+
 def as_array(data: Any, name: str) -> np.ndarray:
+    require_open(data)
     if hasattr(data, "toarray"):
         raise InputError(
             f"{name} can't be a sparse matrix ({type(data).__name__}). Make it dense with "

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
-from cassm_torch.choices import positive_seconds
 from cassm_torch.data.checks import (
     checked_inputs,
     checked_lengths,
@@ -16,6 +15,7 @@ from cassm_torch.data.checks import (
     checked_values,
     one_each,
 )
+from cassm_torch.data.clock import duration
 from cassm_torch.data.conversion import as_array, as_numbers
 from cassm_torch.data.scans import describe_position, first_non_count, pieces
 from cassm_torch.data.stored import StoredArray
@@ -58,7 +58,7 @@ class Recording:
         n_trials, n_bins, n_neurons = values.shape
         checked: dict[str, Any] = {
             "values": values,
-            "bin_size": positive_seconds(self.bin_size, "bin_size"),
+            "bin_size": duration(self.bin_size, "bin_size"),
         }
         if self.locations is not None:
             checked["locations"] = checked_locations(self.locations, n_neurons)

@@ -142,7 +142,8 @@ def _from_saved(
     for path in files:
         with opened(path) as file:
             for arrays, node in (inputs, file), (scored, file.get(group, {})):
-                for key, item in node.items():
+                for spelling, item in node.items():
+                    key = spelling.replace("_data_", "_spikes_")  # as early nlb_tools wrote it
                     if isinstance(item, h5py.Dataset) and "_rates_" not in key:
                         if key in arrays:
                             raise InputError(
@@ -154,7 +155,8 @@ def _from_saved(
     arrays, where = inputs | scored, ", ".join(map(str, files))
     if missing := [key for key in REQUIRED if key not in arrays]:
         raise InputError(
-            f"There is no {' or '.join(missing)} in {where}. Give a folder with the train and "
+            f"There is no {' or '.join(missing)} in {where}, but "
+            f"{', '.join(sorted(arrays)[:20]) or 'nothing'}. Give a folder with the train and "
             "eval tensors that nlb_tools saved, or the data set's NWB files: "
             f"dandi download DANDI:{dataset.dandiset}"
         )

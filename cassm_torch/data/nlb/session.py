@@ -12,6 +12,7 @@ from jaxtyping import Float
 from scipy import signal
 
 from cassm_torch.data.nlb.units import Units
+from cassm_torch.data.readers.array_files import refuse_pointer
 from cassm_torch.errors import InputError
 
 logger = logging.getLogger(__name__)
@@ -44,6 +45,7 @@ class Session:
 
 @contextmanager
 def opened(path: Path) -> Iterator[h5py.File]:
+    refuse_pointer(path)
     try:
         with h5py.File(path, "r") as file:
             yield file

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import h5py
 import numpy as np
 
+from cassm_torch.data.readers.array_files import refuse_pointer
 from cassm_torch.errors import InputError, MissingFileError
 from cassm_torch.files import atomic_hdf5
 
@@ -102,6 +103,7 @@ def _opened(path: FilePath) -> Iterator[h5py.File]:
     path = Path(path).expanduser()
     if not path.is_file():
         raise MissingFileError(f"There is no file {path}. Check the path.")
+    refuse_pointer(path)
     try:
         with h5py.File(path, "r") as file:
             yield file

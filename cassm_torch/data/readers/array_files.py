@@ -10,9 +10,24 @@ import numpy as np
 from cassm_torch.errors import InputError, MissingFileError
 
 
+def refuse_pointer(path: Path) -> None:
+    """A clone made without Git LFS holds a few lines of text in place of each large file."""
+    try:
+        with path.open("rb") as file:
+            start = file.read(200)
+    except OSError:  # The reader that follows says what is wrong.
+        return
+    if start.startswith(b"version ") and b"\noid sha256:" in start:
+        raise InputError(
+            f"{path} is a Git LFS pointer, not the file itself. Install Git LFS and run "
+            "`git lfs pull` in the clone, or download the file from the repository's web page."
+        )
+
+
 def open_array(path: str | os.PathLike[str], key: str | None = None) -> Any:
     """A memory map of a `.npy` file, or the dataset `key` of an HDF5 file."""
     file = Path(str(path)).expanduser()
+    refuse_pointer(file)
     if key is not None or (file.is_file() and h5py.is_hdf5(file)):
         return open_dataset(file, key)
     try:
@@ -28,6 +43,7 @@ def open_array(path: str | os.PathLike[str], key: str | None = None) -> Any:
 
 def open_dataset(path: str | os.PathLike[str], key: str | None) -> h5py.Dataset:
     """The file stays open for as long as the dataset is in use."""
+    refuse_pointer(Path(str(path)).expanduser())
     try:
         file = h5py.File(Path(str(path)).expanduser(), "r")
     except FileNotFoundError:

@@ -8,15 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from cassm_torch.choices import positive_seconds
+from cassm_torch.data.clock import window_bins
+from cassm_torch.data.readers.questions import Question, require_frame_period
 from cassm_torch.data.recording import Recording
 from cassm_torch.data.stored import StoredArray
 from cassm_torch.errors import InputError
+from cassm_torch.memory import available_bytes
 
 logger = logging.getLogger(__name__)
 
 _AXES = ("trial", "time", "neuron")
 _MOST_VALUES_READ_AT_ONCE = 1 << 25
+_MOST_TRIALS_IN_A_CHUNK = 4
 
 
 def arrange(
@@ -29,31 +32,27 @@ def arrange(
     **sides: Any,
 ) -> Recording:
     """A recording of `array`. With no trial axis it is one trial, or pieces of `window` seconds."""
-    names = _axis_names(axes, array.shape)
-    if bin_size is None:
-        raise InputError(
-            "The file doesn't give its bin size. Set bin_size (data.bin_size) to the seconds "
-            "from one bin or frame to the next: 30 frames a second is 0.0333."
-        )
+    names, bin_size = axis_names(axes, array.shape), require_frame_period(bin_size)
     size = dict(zip(names, array.shape, strict=True))
     if not math.prod(array.shape):
         raise InputError(f"The array is empty: its shape is {array.shape}. Choose another.")
-    n_bins = size["time"]
-    if "trial" not in size:
-        if window is not None:
-            n_bins = min(n_bins, _window_bins(window, bin_size))
+    n_bins, n_trials = size["time"], size.get("trial", 1)
+    if axes is None:
+        warn_if_turned(n_bins, size["neuron"], "trial,neuron,time")
+    if window is not None and n_trials > 1:
+        raise InputError("The array is already cut into trials. Leave window out.")
+    if cut := window is not None or "trial" not in size:
+        n_bins = n_bins if window is None else min(n_bins, window_bins(window, bin_size))
         firsts = np.arange(0, size["time"], n_bins)
-        size["trial"], sides["start_times"] = len(firsts), start + firsts * bin_size
+        n_trials, sides["start_times"] = len(firsts), start + firsts * bin_size
         if size["time"] % n_bins:
             sides["lengths"] = np.minimum(n_bins, size["time"] - firsts)
-    elif window is not None:
-        raise InputError("The array is already cut into trials. Leave window out.")
     dtype = np.result_type(array.dtype, np.float32) if "lengths" in sides else array.dtype
-    shape = size["trial"], n_bins, size["neuron"]
-    values = StoredArray.of(_Trials(array, names, shape, dtype))
-    small = values.size <= _MOST_VALUES_READ_AT_ONCE
+    shape = n_trials, n_bins, size["neuron"]
     try:
-        return Recording(np.asarray(values) if small else values, bin_size, **sides)
+        held = _is_worth_holding(array, names, n_bins)
+        values = StoredArray.of(_Trials(array[()] if held else array, names, shape, dtype, cut))
+        return Recording(np.asarray(values) if held else values, bin_size, **sides)
     except OSError as error:
         raise InputError(f"Can't read the array ({error}). Copy or save it again.") from error
 
@@ -66,13 +65,14 @@ class _Trials:
     axes: tuple[str, ...]
     shape: tuple[int, int, int]
     dtype: np.dtype
+    cut: bool  # whether the trials are pieces of one stretch of time
     ndim = 3
 
     def __getitem__(self, key: tuple[int, slice]) -> np.ndarray:
         trial, bins = key
-        offset = 0 if "trial" in self.axes else trial * self.shape[1]
+        offset = trial * self.shape[1] if self.cut else 0
         time = slice(offset + bins.start, offset + bins.stop)
-        index = {"trial": trial, "time": time, "neuron": slice(None)}
+        index = {"trial": 0 if self.cut else trial, "time": time, "neuron": slice(None)}
         block = np.asarray(self.array[tuple(index[axis] for axis in self.axes)], self.dtype)
         if self.axes.index("neuron") < self.axes.index("time"):
             block = block.T
@@ -81,7 +81,7 @@ class _Trials:
         return np.ascontiguousarray(block)
 
 
-def _axis_names(axes: str | Sequence[str] | None, shape: tuple[int, ...]) -> tuple[str, ...]:
+def axis_names(axes: str | Sequence[str] | None, shape: tuple[int, ...]) -> tuple[str, ...]:
     if len(shape) not in (2, 3):
         raise InputError(
             f"The array has the shape {shape}. Give one with the axes (trial, time, neuron) or "
@@ -90,10 +90,11 @@ def _axis_names(axes: str | Sequence[str] | None, shape: tuple[int, ...]) -> tup
     if axes is None:
         if len(shape) == 3:
             return _AXES
-        raise InputError(
+        raise Question(
             f'Which axis of the {shape} array is time? Set axes="time,neuron" for {shape[1]:,} '
             f'neurons, or axes="neuron,time" for {shape[0]:,} (on the command line, '
-            "data.axes=[time,neuron] or data.axes=[neuron,time])."
+            "data.axes=[time,neuron] or data.axes=[neuron,time]).",
+            [{"axes": ["time", "neuron"]}, {"axes": ["neuron", "time"]}],
         )
     parts = axes if isinstance(axes, Sequence) and not isinstance(axes, str) else [axes]
     names = tuple(name.strip().lower() for part in parts for name in str(part).split(","))
@@ -105,10 +106,30 @@ def _axis_names(axes: str | Sequence[str] | None, shape: tuple[int, ...]) -> tup
     return names
 
 
-def _window_bins(window: float, bin_size: float) -> int:
-    n_bins = int(positive_seconds(window, "window") / bin_size * (1 + 1e-6))
-    if n_bins < 1:
-        raise InputError(f"window ({window:g} s) must be at least bin_size ({bin_size:g} s).")
-    if not math.isclose(n_bins * bin_size, window, rel_tol=1e-5):
-        logger.warning(f"Pieces last {n_bins * bin_size:g} s, the whole bins in {window:g} s.")
-    return n_bins
+def warn_if_turned(n_bins: int, n_neurons: int, other_axes: str) -> None:
+    """For data whose axes nobody named."""
+    if n_neurons > n_bins:
+        logger.warning(
+            f"Read {n_neurons:,} neurons in only {n_bins:,} bins. If it is the other way round, "
+            f'set axes="{other_axes}" (data.axes=[{other_axes}]). Any axes silence this warning.'
+        )
+
+
+def _is_worth_holding(array: Any, axes: tuple[str, ...], n_bins: int) -> bool:
+    """Whether to read the array in one pass, instead of a trial at a time as it is needed."""
+    size = math.prod(array.shape)
+    if size <= _MOST_VALUES_READ_AT_ONCE:
+        return True
+    if not getattr(array, "compression", None):
+        return False
+    # Reading one trial unpacks every chunk that it touches.
+    chunk = dict(zip(axes, array.chunks, strict=True))
+    if chunk.get("trial", chunk["time"] // n_bins) <= _MOST_TRIALS_IN_A_CHUNK:
+        return False
+    if size * array.dtype.itemsize < available_bytes() / 4:
+        return True
+    logger.warning(
+        "Each compressed chunk of the array spans many trials, so reading will be slow. Save it "
+        "again without compression, or with a chunk for each trial."
+    )
+    return False

@@ -1,215 +1,250 @@
-"""From a path to a `Recording`: chooses the reader."""
+"""From a path to a `Recording`: chooses the reader, and adds what lies beside the activity."""
 
 import os
-from collections import Counter
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
-from cassm_torch.choices import positive_seconds
-from cassm_torch.data.readers.array_files import open_array
-from cassm_torch.data.readers.layout import arrange
-from cassm_torch.data.readers.named_arrays import list_arrays, named_array
-from cassm_torch.data.readers.phy import cluster_groups, read_phy, sample_rate
-from cassm_torch.data.readers.suite2p import read_suite2p
-from cassm_torch.data.readers.tables import find_time_column, parse_table, read_table
+from cassm_torch.choices import require_flag
+from cassm_torch.data.clock import duration
+from cassm_torch.data.readers.arrays.named import NamedArrays
+from cassm_torch.data.readers.arrays.reading import could_be_spikes, read_arrays
+from cassm_torch.data.readers.arrays.sides import (
+    named_bin_size,
+    named_labels,
+    named_signal,
+    named_vector,
+)
+from cassm_torch.data.readers.formats import ARRAYS, TABLES, identify
+from cassm_torch.data.readers.names import as_list
+from cassm_torch.data.readers.pipelines.alf import read_alf
+from cassm_torch.data.readers.pipelines.caiman import caiman_traces, read_caiman
+from cassm_torch.data.readers.pipelines.phy import read_phy
+from cassm_torch.data.readers.pipelines.suite2p import (
+    TRACES,
+    fall_plane,
+    folder_planes,
+    is_fall,
+    read_suite2p,
+)
+from cassm_torch.data.readers.tables.options import TableOptions
+from cassm_torch.data.readers.tables.reading import open_table, read_table
 from cassm_torch.data.recording import Recording
-from cassm_torch.errors import InputError, MissingFileError
+from cassm_torch.data.selection import positions_of
+from cassm_torch.errors import InputError
 
-_TABLES = (".csv", ".tsv", ".txt", ".dat", ".tab")
+_SIDES = ("conditions", "labels", "behaviour")
+_SPIKES = (
+    "layout",
+    "time_column",
+    "unit_column",
+    "trial_column",
+    "time_unit",
+    "sample_rate",
+    "span",
+)
 _OPTIONS = {
-    "NWB": ("intervals", "align", "span", "series", "behaviour", "conditions", "labels"),
-    "array": ("key", "axes"),
-    "table": ("axes", "header", "time_column", "decimal"),
+    "NWB": ("intervals", "align", "span", "series", "key", "groups", "neuropil", *_SIDES),
+    "array": ("key", "axes", "neuropil", *_SIDES, *_SPIKES),
+    "table": ("key", "axes", "header", "decimal", "columns", "groups", *_SIDES, *_SPIKES),
     "suite2p": ("key", "neuropil"),
     "Phy": ("groups",),
+    "ALF": ("groups",),
 }
+Column = str | int | bool | None
+Names = str | Sequence[str] | None
 
 
 def load_recording(
     path: str | os.PathLike[str],
     *,
-    bin_size: float | None = None,
+    bin_size: float | str | None = None,
     window: float | None = None,
     locations: Any = None,
+    keep_all: bool = False,
     key: str | None = None,
-    axes: str | Sequence[str] | None = None,
+    axes: Names = None,
+    layout: str | None = None,
+    columns: str | Sequence[str | int] | None = None,
     header: bool | None = None,
-    time_column: str | int | bool | None = None,
+    time_column: Column = None,
+    unit_column: Column | Sequence[str | int] = None,
+    trial_column: Column = None,
+    time_unit: str | None = None,
+    sample_rate: float | None = None,
     decimal: str | None = None,
     neuropil: float | None = None,
-    groups: str | Sequence[str] | None = None,
+    groups: Names = None,
     intervals: str = "trials",
     align: str | None = None,
     span: tuple[float, float] | None = None,
-    series: str | None = None,
-    behaviour: str | Sequence[str] | None = None,
+    series: Names = None,
+    behaviour: Names = None,
     conditions: str | None = None,
-    labels: str | Sequence[str] | None = None,
+    labels: Names = None,
 ) -> Recording:
-    """Read an NWB, NumPy, HDF5 or MATLAB file, a table, or a suite2p or Phy folder.
+    """Read an NWB, NumPy, HDF5 or MATLAB file, a table, or a suite2p, Phy or ALF folder.
 
     Short trials are padded with NaN. Spikes, units and trials that are left out are counted in a
     logged warning. An option that the format has no use for is an error.
 
     Args:
         path: The file or folder.
-        bin_size: Width of a bin, in seconds. A time column or an NWB series gives its own.
+        bin_size: Width of a bin, in seconds, or the name of an array that gives it. A time column
+            or an NWB series gives its own.
         window: Cut a session into pieces of this many seconds.
         locations: Coordinates of each neuron: an array, a key in the same file, or another file.
-        key: The array's name in the file. For suite2p, "F" (the default) or "spks".
+        keep_all: Keep the cells and units that the file marks as rejected or as noise.
+        key: The name of the array, sheet or NWB table of units. For suite2p, "F" or "spks".
         axes: The array's axes in order, such as "neuron,time". A 2-D array needs them.
+        layout: What a table holds: "binned" activity, or spike times as "spike_rows" (a row for
+            each spike), "unit_rows" or "unit_columns".
+        columns: A table's columns of activity, by name, by a pattern with *, or by number from 0.
         header: Whether a table's first row of numbers names its columns.
         time_column: A table's column of times, by name or number from 0; False for none.
+        unit_column: Likewise, the column or columns that give each spike's unit.
+        trial_column: Likewise, the column that gives each row's trial.
+        time_unit: The unit of a table's times: "s", "ms", "us" or "min".
+        sample_rate: Or, where they count samples, the samples in a second.
         decimal: A table's decimal mark, where it is in doubt.
-        neuropil: The share of suite2p's `Fneu` to subtract from `F`; 0.7 by default.
-        groups: Phy's cluster groups to keep, such as "good"; by default all but noise.
+        neuropil: The share of suite2p's neuropil to subtract; 0.7 by default, and 0 in NWB.
+        groups: The grades of units to keep, such as "good"; by default all but noise.
         intervals: The NWB interval table whose rows are the trials.
         align: A column of that table, with the time to align each trial to.
-        span: The start and end of a trial, in seconds relative to `align`.
-        series: The name of an NWB `RoiResponseSeries`, to read in place of units.
-        behaviour: Names of NWB time series, to put on the same bins.
-        conditions: The column of the interval table that labels the trials.
-        labels: Columns of the NWB units table that label the neurons.
+        span: The start and end of a trial, in seconds relative to `align` or to its own clock.
+        series: NWB series to read in place of units: names, a pattern with *, or their container.
+        behaviour: Names of NWB series, arrays or columns, to put on the same bins.
+        conditions: The column or array that labels the trials.
+        labels: Columns or arrays that label the neurons.
     """
-    if bin_size is not None:
-        bin_size = positive_seconds(bin_size, "bin_size")
+    given = dict(locals())
+    require_flag("keep_all", keep_all)
     if window is not None and intervals not in ("trials", None):
         raise InputError(f"Both intervals ({intervals}) and window ({window}) are set. Choose one.")
-    path, kind = _identify(path)
-    given: dict[str, Any] = {
-        "key": key,
-        "axes": axes,
-        "header": header,
-        "time_column": time_column,
-        "decimal": decimal,
-        "neuropil": neuropil,
-        "groups": groups,
-        "intervals": None if intervals == "trials" else intervals,
-        "align": align,
-        "span": span,
-        "series": series,
-        "behaviour": behaviour,
-        "conditions": conditions,
-        "labels": labels,
-    }
+    path, kind = identify(path)
+    given["intervals"] = None if intervals == "trials" else intervals
+    for name in ("path", "bin_size", "window", "locations", "keep_all"):
+        del given[name]
     options = {name: value for name, value in given.items() if value is not None}
     if unused := [name for name in options if name not in _OPTIONS[kind]]:
         raise InputError(
             f"{unused[0]} doesn't apply to {kind} data like {path}. Leave it out; the options are "
-            f"bin_size, window, locations, {', '.join(_OPTIONS[kind])}."
+            f"bin_size, window, locations, keep_all, {', '.join(_OPTIONS[kind])}."
         )
-    options |= {"bin_size": bin_size, "window": window}
+    arrays = NamedArrays(path) if kind == "array" else None
+    if arrays is not None and isinstance(bin_size, str):
+        bin_size = named_bin_size(arrays, bin_size)
+    options["bin_size"] = None if bin_size is None else duration(bin_size, "bin_size")
+    options["window"] = None if window is None else duration(window, "window")
+    by_neuron = {"locations": locations}
+    if isinstance(locations, str | os.PathLike):
+        by_neuron["locations"] = _read_locations(locations, arrays)
+    if arrays is not None and labels and not _is_spike_list(arrays, options):
+        by_neuron["labels"] = named_labels(arrays, options.pop("labels"))
+
+    def read(keep_all: bool) -> Recording:
+        return _read(path, kind, arrays, options | {"keep_all": keep_all})
+
+    return _with_neuron_sides(read(keep_all), by_neuron, lambda: read(True))
+
+
+def _read(path: Path, kind: str, arrays: NamedArrays | None, options: dict[str, Any]) -> Recording:
+    if arrays is not None:
+        return _read_array_file(arrays, options)
     if kind == "NWB":
         # pynwb takes a second to import, which users of arrays needn't wait for.
         from cassm_torch.data.readers.nwb.reading import read_nwb
 
-        recording = read_nwb(path, **options)
-    elif kind == "array":
-        recording = arrange(named_array(path, key), axes=axes, bin_size=bin_size, window=window)
-    elif kind == "table":
-        recording = read_table(path, **options)
-    elif kind == "suite2p":
-        recording = read_suite2p(path, **options)
-    else:
-        recording = read_phy(path, **options)
-    if isinstance(locations, str | os.PathLike):
-        locations = _read_locations(locations, path if kind == "array" else None)
-    return recording if locations is None else replace(recording, locations=locations)
-
-
-def describe(path: str | os.PathLike[str]) -> tuple[list[str], dict[str, Any]]:
-    """What a file holds, and the `data.*` settings that load it: capitals mark a user's choice."""
-    path, kind = _identify(path)
-    if kind == "NWB":
-        from cassm_torch.data.readers.nwb.inventory import describe_nwb
-
-        return describe_nwb(path)
-    settings: dict[str, Any] = {"bin_size": "SECONDS"}
-    if kind == "Phy":
-        rate, groups = sample_rate(path / "params.py"), Counter(cluster_groups(path).values())
-        lines = [f"Phy folder: {len(open_array(path / 'spike_times.npy')):,} spikes, {rate:g} Hz"]
-        lines += [f"{count:,} clusters marked {name}" for name, count in groups.items()]
-        return lines, {"bin_size": 0.02, "window": 2}
-    if kind == "suite2p":
-        cells = np.count_nonzero(open_array(path / "iscell.npy")[:, 0])
-        files = [file for file in (path / "F.npy", path / "spks.npy") if file.exists()]
-        lines = [f"{file.stem}: {open_array(file).shape} (ROI, frame)" for file in files]
-        settings |= {"key": files[0].stem, "window": "SECONDS"}
-        return [f"suite2p folder: {cells:,} cells", *lines], settings
+        return read_nwb(path, **options)
     if kind == "table":
-        table = parse_table(path)
-        lines = ["Table: {:,} rows, {:,} columns".format(*table.values.shape)]
-        if (column := find_time_column(table)) is not None:
-            lines, settings = [*lines, f"Times in column {column + 1}"], {}
-        return lines, settings | {"window": "SECONDS"}
-    shapes = list_arrays(path)
-    usable = {name: shape for name, shape in shapes.items() if len(shape) in (2, 3)}
-    key = max(usable, key=lambda name: np.prod(usable[name]), default=None)
-    if key is None:
-        named_array(path, None)
-        raise InputError(f"{path} has no array with 2 or 3 axes. For spike times, use bin_spikes.")
-    if key:
-        settings["key"] = key
-    if len(usable[key]) == 2:
-        settings |= {"axes": "[time,neuron]_OR_[neuron,time]", "window": "SECONDS"}
-    return [f"{name or 'Array'}: {shape}" for name, shape in shapes.items()], settings
+        opening = {name: options.pop(name, None) for name in ("key", "header", "decimal")}
+        return read_table(open_table(path, **opening), TableOptions(**options))
+    if kind == "suite2p":
+        return read_suite2p(folder_planes(path), **options)
+    return read_phy(path, **options) if kind == "Phy" else read_alf(path, **options)
 
 
-def _identify(path: str | os.PathLike[str]) -> tuple[Path, str]:
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"path must name a file, not {path!r}.")
-    path = Path(path).expanduser()
-    if not path.exists():
-        raise MissingFileError(f"{path} doesn't exist. Check the path.")
-    if path.is_dir():
-        return _identify_folder(path)
-    suffix = path.suffix.lower()
-    if suffix == ".nwb":
-        return path, "NWB"
-    if suffix in _TABLES:
-        return path, "table"
-    if suffix in (".npy", ".npz", ".mat"):
-        return path, "array"
-    try:
-        with h5py.File(path, "r") as file:
-            return path, "NWB" if "nwb_version" in {*file, *file.attrs} else "array"
-    except OSError as error:
-        if suffix in (".h5", ".hdf5", ".hdf"):
-            raise InputError(f"{path} is truncated or damaged ({error}). Copy it again.") from None
-    raise InputError(
-        f"{path} has no known format. Give a .nwb, .npy, .npz, .h5, .mat, .csv, .tsv or .txt "
-        "file, or a suite2p or Phy folder. Save a spreadsheet as CSV."
-    )
+def _is_spike_list(arrays: NamedArrays, options: dict[str, Any]) -> bool:
+    """Whether the file's vectors are the columns of a table, with an entry for each spike."""
+    return "key" not in options and could_be_spikes(arrays, None)
 
 
-def _identify_folder(path: Path) -> tuple[Path, str]:
-    if (path / "spike_times.npy").exists():
-        return path, "Phy"
-    if (path / "F.npy").exists() or (path / "spks.npy").exists():
-        return path, "suite2p"
-    planes = [file.parent for file in path.glob("*/F.npy")]
-    if len(planes) == 1:
-        return planes[0], "suite2p"
-    example = min([*planes, *path.glob("*.nwb")], default=path / "session.nwb")
-    raise InputError(
-        f"{path} is a folder with neither suite2p's F.npy nor Phy's spike_times.npy. "
-        f"Give one file or plane, such as {example}."
-    )
+def _read_array_file(arrays: NamedArrays, options: dict[str, Any]) -> Recording:
+    conditions = signals = None
+    if not _is_spike_list(arrays, options):
+        conditions, signals = options.pop("conditions", None), options.pop("behaviour", None)
+    recording = _read_pipeline(arrays, options)
+    if recording is None:
+        if "neuropil" in options:
+            raise InputError(
+                f"neuropil doesn't apply to this array of {arrays.path}. Leave it out."
+            )
+        known = {
+            field.name: options[field.name]
+            for field in fields(TableOptions)
+            if field.name in options
+        }
+        recording = read_arrays(arrays, options.get("key"), TableOptions(**known))
+    sides: dict[str, Any] = {}
+    if conditions is not None:
+        sides["conditions"] = named_vector(arrays, conditions, "conditions")
+    if signals:
+        named = ",".join(map(str, as_list(options.get("axes", "trial,time,neuron"))))
+        axes = tuple(name.strip().lower() for name in named.split(","))
+        sides["behaviour"] = {x: named_signal(arrays, x, recording, axes) for x in as_list(signals)}
+    return replace(recording, **sides) if sides else recording
 
 
-def _read_locations(name: str | os.PathLike[str], container: Path | None) -> np.ndarray:
+def _read_pipeline(arrays: NamedArrays, options: dict[str, Any]) -> Recording | None:
+    """suite2p's or CaImAn's traces, unless `axes` and `keep_all` ask for the array as it is."""
+    if options["keep_all"] and "axes" in options and "neuropil" not in options:
+        return None
+    key = str(options.get("key", "")).lstrip("/").removeprefix("estimates").lstrip("/.")
+    shared = {name: options[name] for name in ("bin_size", "window", "keep_all")}
+    shared |= {"key": key} if key else {}
+    fall, traces = is_fall(arrays), caiman_traces(arrays)
+    if not (fall and key in ("", *TRACES) or traces and key in ("", *traces)):
+        return None
+    if (order := str(options.get("axes", "neuron,time"))).find("time") < order.find("neuron"):
+        raise InputError(f"The traces of {arrays.path} are (neuron, time). Leave axes out.")
+    if unused := [x for x in options if x in _SPIKES or x == "neuropil" and not fall]:
+        raise InputError(f"{unused[0]} doesn't apply to the traces of {arrays.path}. Leave it out.")
+    if not fall:
+        return read_caiman(arrays, **shared)
+    shared |= {"neuropil": options["neuropil"]} if "neuropil" in options else {}
+    return read_suite2p([fall_plane(arrays)], **shared)
+
+
+def _with_neuron_sides(
+    recording: Recording, given: dict[str, Any], read_all: Callable[[], Recording]
+) -> Recording:
+    """A side may have an entry for each neuron that is kept, or for each one in the file."""
+    sides = {name: side for name, side in given.items() if side is not None}
+    sizes = {
+        name: len(side)
+        for name, side in sides.items()
+        if getattr(side, "ndim", 1) and hasattr(side, "__len__")
+    }
+    longer = [name for name, size in sizes.items() if size > recording.values.shape[2]]
+    if longer and recording.unit_ids is not None:
+        whole = read_all()
+        rows = positions_of(recording.unit_ids, whole.unit_ids)
+        for name in longer:
+            if rows is not None and sizes[name] == whole.values.shape[2]:
+                sides[name] = np.asarray(sides[name])[rows]
+    return replace(recording, **sides) if sides else recording
+
+
+def _read_locations(name: str | os.PathLike[str], container: NamedArrays | None) -> np.ndarray:
     file = Path(name).expanduser()
-    if file.is_file() or container is None or file.suffix.lower() in (".npy", *_TABLES):
-        if _identify(file)[1] == "table":
-            return parse_table(file).values
-        return np.array(named_array(file, None)[()])
-    try:
-        return np.array(named_array(container, str(name))[()])
-    except InputError:
-        held = ", ".join(list(list_arrays(container))[:20])
-        raise InputError(f"locations ({name}) is neither a file nor one of: {held}.") from None
+    if file.is_file() or container is None or file.suffix.lower() in (*ARRAYS, *TABLES):
+        if identify(file)[1] == "table":
+            return open_table(file).matrix()
+        if len(shapes := (other := NamedArrays(file)).shapes) != 1:
+            raise InputError(f"{file} has {len(shapes)} arrays. Give locations a file with one.")
+        return other.read(next(iter(shapes)))
+    values = container.read(container.name_of(name, "locations"))
+    return values.T if values.ndim == 2 and len(values) == 1 else values

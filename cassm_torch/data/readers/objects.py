@@ -4,10 +4,11 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from cassm_torch.choices import positive_seconds
+from cassm_torch.data.clock import duration
 from cassm_torch.data.conversion import stack_trials
-from cassm_torch.data.readers.pynapple_objects import from_pynapple
+from cassm_torch.data.readers.labelled import from_labelled, is_labelled, join_trials
 from cassm_torch.data.recording import Recording
+from cassm_torch.data.spike_trains import bin_spikes, holds_spike_trains
 from cassm_torch.errors import InputError
 
 
@@ -22,17 +23,23 @@ def as_recording(
 ) -> Recording:
     """Make a `Recording` of an array, a tensor, a list of (time, neuron) trials or a recording.
 
-    Trials of unequal length are padded with NaN. Side data replace those of a recording; a
-    `bin_size` must agree with its own.
+    Objects of pandas, xarray, pynapple and neo keep their names and clocks. Trials of unequal
+    length are padded with NaN. Side data replace those of a recording; a `bin_size` must agree
+    with its own.
     """
     given = {"locations": locations, "labels": labels, "conditions": conditions, "inputs": inputs}
     changes = {name: value for name, value in given.items() if value is not None}
-    if hasattr(y, "time_support"):
-        y = from_pynapple(y, None if bin_size is None else positive_seconds(bin_size, "bin_size"))
+    bin_size = None if bin_size is None else duration(bin_size, "bin_size")
+    if holds_spike_trains(y):
+        if bin_size is None:
+            raise InputError("These are spike trains. Give bin_size in seconds, such as 0.02.")
+        y = bin_spikes(y, bin_size=bin_size)
+    elif is_labelled(y):
+        y = from_labelled(y, bin_size)
+    elif isinstance(y, list | tuple) and any(map(is_labelled, y)):
+        y = join_trials(y, bin_size)
     if isinstance(y, Recording):
-        if bin_size is not None and not math.isclose(
-            positive_seconds(bin_size, "bin_size"), y.bin_size, rel_tol=1e-6
-        ):
+        if bin_size is not None and not math.isclose(bin_size, y.bin_size, rel_tol=1e-6):
             raise InputError(
                 f"bin_size is {bin_size:g} s, but the recording has bins of {y.bin_size:g} s. "
                 f"Use bin_size={y.bin_size:g}, or bin the recording again."

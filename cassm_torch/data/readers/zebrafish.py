@@ -11,7 +11,7 @@ from scipy.io import loadmat
 from scipy.io.matlab import MatReadError
 
 from cassm_torch.choices import positive_seconds, require_integer
-from cassm_torch.data.readers.array_files import open_dataset
+from cassm_torch.data.readers.array_files import open_dataset, refuse_pointer
 from cassm_torch.data.recording import Recording
 from cassm_torch.data.stored import StoredArray
 from cassm_torch.errors import InputError, MissingFileError
@@ -88,6 +88,7 @@ def _read_anatomy(path: str | os.PathLike[str]) -> tuple[np.ndarray, np.ndarray]
     file = Path(path).expanduser()
     if not file.is_file():
         raise MissingFileError(f"There is no file {path}. Check the path.")
+    refuse_pointer(file)
     if h5py.is_hdf5(file):  # MATLAB 7.3, whose axes h5py sees in reverse
         coordinates, codes = (open_dataset(file, f"data/{name}")[()].T for name in _FIELDS)
     else:

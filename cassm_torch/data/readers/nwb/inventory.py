@@ -4,28 +4,28 @@ from pathlib import Path
 from typing import Any
 
 from pynwb import TimeSeries
-from pynwb.ophys import RoiResponseSeries
 
-from cassm_torch.data.readers.nwb.reading import has_units, open_nwb
+from cassm_torch.data.readers.nwb.reading import open_nwb
 from cassm_torch.data.readers.nwb.series import list_series
 from cassm_torch.data.readers.nwb.tables import trial_tables
+from cassm_torch.data.readers.nwb.traces import trace_choices
+from cassm_torch.data.readers.nwb.units import unit_tables
+from cassm_torch.data.readers.questions import USUAL_BIN_SIZE
 
 
-def describe_nwb(path: Path) -> tuple[list[str], dict[str, Any]]:
-    """Lines for the user, and options of `read_nwb`. No spike or frame is read."""
-    overrides: dict[str, Any] = {}
+def describe_nwb(path: Path) -> tuple[list[str], list[dict[str, Any]]]:
+    """Lines for the user, and options of `read_nwb` for each reading. No spike or frame is read."""
     with open_nwb(path) as nwb:
         lines = [f"NWB 2 session of {nwb.session_start_time:%Y-%m-%d}"]
-        imaging, tables = list_series(nwb, RoiResponseSeries), trial_tables(nwb)
-        if has_units(nwb):
-            n_spikes = len(nwb.units["spike_times"].target.data)
-            lines.append(f"units: {len(nwb.units):,}, with {n_spikes:,} spikes")
-            lines.append(f"  columns: {', '.join(nwb.units.colnames)}")
-            overrides["bin_size"] = 0.02
-        elif imaging:
-            overrides["series"] = next(iter(imaging))
-        else:
-            lines.append("There is nothing to fit: no sorted units, and no RoiResponseSeries.")
+        units, tables = unit_tables(nwb), trial_tables(nwb)
+        for name, table in units.items():
+            n_spikes = len(table["spike_times"].target.data)
+            lines.append(f"{name}: {len(table):,}, with {n_spikes:,} spikes")
+            lines.append(f"  columns: {', '.join(table.colnames)}")
+        keys: list[dict[str, Any]] = [{"key": name} for name in units] if len(units) > 1 else [{}]
+        neurons = [key | USUAL_BIN_SIZE for key in keys]
+        if not units and not (neurons := [{"series": name} for name in trace_choices(nwb)]):
+            lines.append("No units or series look like neurons. data.series can name one.")
         for name, table in tables.items():
             lines.append(f"intervals {name}: {len(table):,} rows")
             lines.append(f"  columns: {', '.join(table.colnames)}")
@@ -35,10 +35,11 @@ def describe_nwb(path: Path) -> tuple[list[str], dict[str, Any]]:
             shape = " x ".join(map(str, getattr(series.data, "shape", ())))
             rate = f" at {series.rate:g} Hz" if series.rate else ""
             lines.append(f"{type(series).__name__} {name}: {shape}{rate}")
+        if any("neuropil" in name.lower() for name in list_series(nwb, TimeSeries)):
+            lines.append("data.neuropil=0.7 would subtract that share of the neuropil.")
+        cuts: list[dict[str, Any]] = [{}]
         if "trials" not in tables:
-            if choices := [name for name, table in tables.items() if len(table) > 1]:
-                overrides["intervals"] = max(choices, key=lambda name: len(tables[name]))
-            else:
-                # Pieces leave some data to test on, which one long trial doesn't.
-                overrides["window"] = 2.0 if has_units(nwb) else 30.0
-    return lines, overrides
+            # Pieces leave some data to test on, which one long trial doesn't.
+            cuts = [{"intervals": name} for name, table in tables.items() if len(table) > 1]
+            cuts = cuts or [{"window": 2.0 if units else 30.0}]
+    return lines, [choice | cut for choice in neurons for cut in cuts]

@@ -14,32 +14,22 @@ from jaxtyping import Float
 from pynwb import NWBHDF5IO, NWBFile, TimeSeries
 from pynwb.ophys import RoiResponseSeries
 
-from cassm_torch.choices import positive_seconds
-from cassm_torch.data.binning import (
-    Spikes,
-    bin_session,
-    clock_slack,
-    whole_bins,
-)
-from cassm_torch.data.readers.nwb.locations import electrode_locations, roi_centres
-from cassm_torch.data.readers.nwb.series import (
-    Signal,
-    bin_frames,
-    find_series,
-    list_series,
-    resample,
-)
-from cassm_torch.data.readers.nwb.tables import (
-    choose_table,
-    plain_column,
-    ragged_times,
-    read_column,
-    trial_times,
-)
+from cassm_torch.data.binning import bin_session, whole_bins
+from cassm_torch.data.clock import clock_slack, duration
+from cassm_torch.data.readers.names import as_list
+from cassm_torch.data.readers.nwb.locations import electrode_locations, roi_locations
+from cassm_torch.data.readers.nwb.series import Signal, find_series, path_in_file, resample
+from cassm_torch.data.readers.nwb.tables import choose_table, plain_column, read_column, trial_times
+from cassm_torch.data.readers.nwb.traces import bin_traces, choose_traces, roi_rows
+from cassm_torch.data.readers.nwb.units import choose_units, read_spikes, table_marks, unit_tables
+from cassm_torch.data.readers.questions import require_bin_size
+from cassm_torch.data.readers.verdicts import kept_units
 from cassm_torch.data.recording import Recording
 from cassm_torch.errors import InputError
 
 logger = logging.getLogger(__name__)
+
+Neurons = list[tuple[Any, np.ndarray]]  # tables of units or ROIs, each with the rows that are read
 
 
 def read_nwb(
@@ -50,26 +40,16 @@ def read_nwb(
     window: float | None = None,
     align: str | None = None,
     span: Sequence[float] | None = None,
-    series: str | None = None,
+    series: str | Sequence[str] | None = None,
+    key: str | None = None,
+    groups: str | Sequence[str] | None = None,
+    keep_all: bool = False,
+    neuropil: float = 0.0,
     behaviour: str | Sequence[str] | None = None,
     conditions: str | None = None,
     labels: str | Sequence[str] | None = None,
 ) -> Recording:
-    """Bin the file's units, or an imaging series, in trials.
-
-    Args:
-        path: The file.
-        bin_size: Width of a bin, in seconds. For imaging, None keeps the frames.
-        intervals: The table whose rows are the trials. A file with no table, or with nothing but
-            one epoch, is one trial.
-        window: Use no table, and cut the session into pieces of this many seconds.
-        align: The column of times that `span` refers to, if not `start_time`.
-        span: Where a trial starts and stops, in seconds from that time: (-0.25, 0.45).
-        series: The `RoiResponseSeries` to read, in a file with several or with units too.
-        behaviour: The series to resample to the bins.
-        conditions: The column that labels the trials.
-        labels: The columns of the unit or ROI table that label the neurons.
-    """
+    """Bin the file's units, or its series, in trials. The options are `load_recording`'s."""
     source = path.name
     if window is not None and (align, span, conditions) != (None, None, None):
         raise InputError("align, span and conditions need a table of trials. Remove window.")
@@ -77,59 +57,53 @@ def read_nwb(
         table = None if window is not None else choose_table(nwb, intervals, source)
         if table is None and (align, span, conditions) != (None, None, None):
             raise InputError(f"{source} has no trials. Remove align, span and conditions.")
-        imaging = None
-        if series is not None or (not has_units(nwb) and list_series(nwb, RoiResponseSeries)):
-            imaging = find_series(nwb, RoiResponseSeries, series, "series", source)
-            frames = Signal.of(imaging)
-            bin_size = frames.period if bin_size is None else bin_size
-        elif bin_size is None and has_units(nwb):
-            raise InputError(f"{source} holds spike times. Set bin_size, in seconds, such as 0.02.")
+        traces: list[Any] = []
+        if series is not None and key is not None:
+            raise InputError("Both series and key (a table of units) are set. Choose one.")
+        if series is None and (key is not None or unit_tables(nwb)):
+            units, bin_size = choose_units(nwb, key, source), require_bin_size(bin_size, source)
+            if neuropil:
+                raise InputError(f"neuropil doesn't apply to the units of {source}. Leave it out.")
+            neurons = [(units, np.arange(len(units)))]
         else:
-            spikes = read_spikes(nwb, source)
-        bin_size = positive_seconds(bin_size, "bin_size")
+            traces = choose_traces(nwb, series, source)
+            bin_size = Signal.of(traces[0]).period if bin_size is None else bin_size
+            imaged = [x for x in traces if isinstance(x, RoiResponseSeries)]
+            neurons = [(x.rois.table, roi_rows(x, source)) for x in imaged]
+        bin_size = duration(bin_size, "bin_size")
+        kept = _kept(neurons, groups, keep_all, "ROIs" if traces else "units", source)
+        neurons = [(x, rows[mask]) for (x, rows), mask in zip(neurons, kept, strict=True)]
 
         trials, sides = None, dict[str, Any]()
         if table is not None:
             trials = trial_times(table, align, span, source)
-            kept, _ = whole_bins(trials, bin_size)
-            trials = trials[kept]
+            usable, _ = whole_bins(trials, bin_size)
+            trials = trials[usable]
             if conditions is not None:
-                sides["conditions"] = plain_column(table, conditions, "conditions", source)[kept]
-        if imaging is None:
+                sides["conditions"] = plain_column(table, conditions, "conditions", source)[usable]
+        if not traces:
+            spikes = read_spikes(units, kept[0], trials, source)
             recording = bin_session(spikes, trials, window, bin_size)
-            neurons, rows = nwb.units, np.arange(len(nwb.units))
-            sides["locations"] = electrode_locations(neurons)
+            sides["locations"] = electrode_locations(units, kept[0])
         else:
-            recording = bin_frames(frames, trials, window, bin_size)
-            neurons, rows = imaging.rois.table, read_column(imaging.rois, source).astype(np.int64)
-            if len(rows) != recording.values.shape[2]:
-                raise InputError(
-                    f"{imaging.name} in {source} has {recording.values.shape[2]} columns for "
-                    f"{len(rows)} ROIs. Export it again as (time, ROI)."
-                )
-            sides["locations"] = roi_centres(neurons, rows)
-            sides["unit_ids"] = read_column(neurons.id, source)[rows]
+            recording = bin_traces(nwb, traces, trials, window, bin_size, neuropil)
+            if neurons and not (mask := np.concatenate(kept)).all():
+                recording = replace(recording, values=recording.values[..., mask])
+            sides["locations"] = roi_locations(neurons) if neurons else None
+            sides["unit_ids"] = _trace_ids(traces, neurons, source)
         if labels:
-            columns = [
-                plain_column(neurons, name, "labels", source)[rows] for name in _names(labels)
-            ]
-            stacked = np.stack([column.astype(str) for column in columns], axis=1)
-            sides["labels"] = stacked[:, 0] if len(columns) == 1 else stacked
+            sides["labels"] = _labels(neurons, as_list(labels), source)
         if behaviour:
             sides["behaviour"] = {
                 name: resample(
                     Signal.of(find_series(nwb, TimeSeries, name, "behaviour", source)), recording
                 )
-                for name in _names(behaviour)
+                for name in as_list(behaviour)
             }
         if nwb.invalid_times is not None and len(nwb.invalid_times):
             _blank(recording, trial_times(nwb.invalid_times, None, None, source))
     _report_uneven_gaps(recording)
     return replace(recording, **sides)
-
-
-def has_units(nwb: NWBFile) -> bool:
-    return nwb.units is not None and "spike_times" in nwb.units.colnames and len(nwb.units) > 0
 
 
 @contextmanager
@@ -159,25 +133,52 @@ def open_nwb(path: Path) -> Iterator[NWBFile]:
         yield nwb
 
 
-def read_spikes(nwb: NWBFile, source: str) -> Spikes:
-    """All spike times in one read; pynwb's row access would go to the disk once a unit."""
-    units = nwb.units
-    if not has_units(nwb):
-        raise InputError(
-            f"{source} has no units with spike times. Sort its spikes first, or pass other "
-            "signals as a (trial, time, neuron) array."
-        )
-    times, ends = ragged_times(units["spike_times"], source)
-    owners = np.repeat(np.arange(len(ends)), np.diff(ends, prepend=0))
-    observed = None
-    if "obs_intervals" in units.colnames:
-        rows, row_ends = ragged_times(units["obs_intervals"], source)
-        observed = np.split(rows, row_ends[:-1])
-    return Spikes(times, owners, read_column(units.id, source), observed)
+def _kept(
+    neurons: Neurons, groups: Any, keep_all: bool, kind: str, source: str
+) -> list[np.ndarray]:
+    """Which of each table's rows its own verdict keeps."""
+    marks = [table_marks(table, source) for table, _ in neurons]
+    if all(found is None for found in marks):
+        if groups is not None:
+            raise InputError(f"{source} has no column of quality. Leave groups out.")
+        return [np.ones(len(rows), bool) for _, rows in neurons]
+    parts = [
+        np.full(len(rows), "unsorted") if found is None else found[rows]
+        for found, (_, rows) in zip(marks, neurons, strict=True)
+    ]
+    kept = kept_units(np.concatenate(parts), source, keep_all=keep_all, groups=groups, kind=kind)
+    return np.split(kept, np.cumsum(list(map(len, parts)))[:-1])
 
 
-def _names(given: str | Sequence[str]) -> list[str]:
-    return list(given) if isinstance(given, Sequence) and not isinstance(given, str) else [given]
+def _trace_ids(traces: list[Any], neurons: Neurons, source: str) -> np.ndarray | None:
+    """ROIs' ids, after their table's name if there are several. Plain series give their names."""
+    if len({id(table) for table, _ in neurons}) > 1:
+        ids = [(table.name, read_column(table.id, source)[rows]) for table, rows in neurons]
+        return np.array([f"{name}/{number}" for name, numbers in ids for number in numbers])
+    if neurons:
+        return np.concatenate([read_column(table.id, source)[rows] for table, rows in neurons])
+    if len(traces) == 1:
+        return None
+    distinct = len({series.name for series in traces}) == len(traces)
+    widths = {x.name if distinct else path_in_file(x): x.data.shape[1:] for x in traces}
+    return np.array(
+        [
+            name if width in ((), (1,)) else f"{name}/{column}"
+            for name, width in widths.items()
+            for column in range(width[0] if width else 1)
+        ]
+    )
+
+
+def _labels(neurons: Neurons, names: list[str], source: str) -> np.ndarray:
+    if not neurons:
+        raise InputError(f"The series of {source} has no table of neurons. Leave labels out.")
+    columns = [
+        np.concatenate([plain_column(x, name, "labels", source)[rows] for x, rows in neurons])
+        for name in names
+    ]
+    stacked = np.stack([column.astype(str) for column in columns], axis=1)
+    return stacked[:, 0] if len(columns) == 1 else stacked
 
 
 def _blank(recording: Recording, invalid: Float[np.ndarray, "interval 2"]) -> None:

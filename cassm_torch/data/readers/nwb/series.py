@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Float
 from pynwb import NWBFile
 
-from cassm_torch.choices import positive_seconds
-from cassm_torch.data.binning import clock_slack, whole_bins
+from cassm_torch.data.binning import whole_bins
+from cassm_torch.data.clock import clock_slack, count_bins, window_bins
 from cassm_torch.data.recording import Recording
 from cassm_torch.errors import InputError
 from cassm_torch.memory import require_memory
@@ -53,43 +53,44 @@ def list_series(nwb: NWBFile, kind: type) -> dict[str, Any]:
     """Series by name, or by their path from the module down where names repeat."""
     found = [item for item in nwb.objects.values() if isinstance(item, kind)]
     names = [item.name for item in found]  # type: ignore[attr-defined]
-    keys = [n if names.count(n) == 1 else _path(item) for n, item in zip(names, found, strict=True)]
+    keys = [
+        n if names.count(n) == 1 else path_in_file(item)
+        for n, item in zip(names, found, strict=True)
+    ]
     return dict(sorted(zip(keys, found, strict=True), key=lambda pair: pair[0]))
 
 
-def find_series(nwb: NWBFile, kind: type, name: str | None, option: str, source: str) -> Any:
+def find_series(nwb: NWBFile, kind: type, name: str, option: str, source: str) -> Any:
     found = list_series(nwb, kind)
     for key, item in found.items():
-        path = f"/{_path(item)}"
-        if name == key or (name is None and len(found) == 1):
+        path = f"/{path_in_file(item)}"
+        if name == key or "/" in str(name) and f"/{name}".endswith(path):
             return item
-        if name is not None and "/" in str(name) and f"/{name}".endswith(path):
-            return item
-    problem = "several imaging series" if name is None else f"no {kind.__name__} named {name!r}"
     cure = f"Set {option} to one of: {', '.join(found)}" if found else f"Remove {option}"
-    raise InputError(f"{source} has {problem}. {cure}.")
+    raise InputError(f"{source} has no {kind.__name__} named {name!r}. {cure}.")
 
 
-def bin_frames(
-    frames: Signal, trials: np.ndarray | None, window: float | None, bin_size: float
-) -> Recording:
-    """Frames in trials, in pieces of `window` seconds, or as one trial. Wide bins average them."""
+def frame_pieces(frames: Signal, window: float | None, bin_size: float) -> np.ndarray:
+    """The (start, stop) rows of pieces of `window` seconds, or of the whole series."""
+    first, end = frames.times[0], frames.times[-1] + frames.period
+    # Half a frame more keeps the last one where the clock jitters.
+    total = int(count_bins(end - first, bin_size, frames.period / 2))
+    if total < 1:
+        raise InputError(f"Not one bin of {bin_size:g} s fits the series. Use a smaller bin_size.")
+    require_memory(16 * total, f"Cutting {frames.series.name} into bins", "Use a larger bin_size.")
+    step = total if window is None else window_bins(window, bin_size)
+    edges = first + bin_size * np.append(np.arange(0, total, step), total)
+    return np.stack([edges[:-1], edges[1:]], axis=1)
+
+
+def bin_frames(frames: Signal, trials: np.ndarray, bin_size: float) -> Recording:
+    """The frames in each (start, stop) row. Wide bins average them."""
     if bin_size < 0.99 * frames.period:
         raise InputError(
             f"bin_size is {bin_size:g} s, but {frames.series.name} has a frame every "
             f"{frames.period:g} s. Leave bin_size unset, or make it larger."
         )
     first, end = frames.times[0], frames.times[-1] + frames.period
-    if trials is None:
-        # Half a frame more keeps the last one where the clock jitters.
-        total = int((end - first + frames.period / 2) / bin_size)
-        step = (
-            total if window is None else int(positive_seconds(window, "window") / bin_size + 1e-6)
-        )
-        if min(step, total) < 1:
-            raise InputError(f"Not one bin of {bin_size:g} s fits a piece. Use a smaller bin_size.")
-        edges = first + bin_size * np.append(np.arange(0, total, step), total)
-        trials = np.stack([edges[:-1], edges[1:]], axis=1)
     kept, lengths = whole_bins(trials, bin_size)
     starts, lengths = trials[kept, 0], lengths.astype(np.int64)
     values = _empty(frames, len(starts), int(lengths.max()))
@@ -164,5 +165,9 @@ def _following(signal: Signal, times: np.ndarray) -> np.ndarray:
     return np.searchsorted(signal.times, times).clip(1, len(signal.times) - 1)
 
 
-def _path(item: Any) -> str:
-    return item.name if isinstance(item.parent, NWBFile) else f"{_path(item.parent)}/{item.name}"
+def path_in_file(item: Any) -> str:
+    return (
+        item.name
+        if isinstance(item.parent, NWBFile)
+        else f"{path_in_file(item.parent)}/{item.name}"
+    )

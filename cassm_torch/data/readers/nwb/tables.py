@@ -8,6 +8,7 @@ from hdmf.common import DynamicTableRegion, VectorIndex
 from jaxtyping import Float
 from pynwb import NWBFile
 
+from cassm_torch.data.binning import checked_span
 from cassm_torch.errors import InputError
 
 logger = logging.getLogger(__name__)
@@ -34,15 +35,7 @@ def trial_times(
 ) -> Float[np.ndarray, "trial 2"]:
     if align is None and span is None:
         return np.stack([_seconds(table[name], source) for name in ("start_time", "stop_time")], 1)
-    try:
-        before, after = map(float, span)
-    except (TypeError, ValueError):
-        before = after = np.nan
-    if not -np.inf < before < after < np.inf:
-        raise InputError(
-            f"span is {span!r}. Give where a trial starts and stops, in seconds from the time it "
-            "is aligned to, such as [-0.25, 0.45]."
-        )
+    before, after = checked_span(span)
     align = align or "start_time"
     events = plain_column(table, align, "align", source)
     if events.dtype.kind not in "fiu":

@@ -1,0 +1,134 @@
+"""The arrays in a NumPy, HDF5 or MATLAB file, by name."""
+
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from scipy.io.matlab import MatReadError
+
+from cassm_torch.data.readers.array_files import open_array
+from cassm_torch.data.readers.arrays.matlab import Cells, matlab_arrays
+from cassm_torch.errors import InputError
+
+_DAMAGE = (OSError, ValueError, EOFError, LookupError, TypeError, RuntimeError)
+_DAMAGED_ARCHIVE = (zipfile.BadZipFile, zlib.error, MatReadError)
+
+
+class NamedArrays:
+    """An open file. The one array of a `.npy` file has an empty name.
+
+    Each of `entries` is `Cells`, or has a `shape` and a `dtype` and is read by indexing it.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        with self.reading():
+            self.entries = _entries(path)
+
+    @property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """Of the arrays of numbers."""
+        return {
+            name: entry.shape
+            for name, entry in self.entries.items()
+            if isinstance(entry, Cells) or entry.shape and entry.dtype.kind in "biuf"
+        }
+
+    def name_of(self, key: Any, option: str) -> str:
+        name = str(key).lstrip("/")
+        for spelling in (name, name.replace(".", "/")):  # the latter for a field of a struct
+            if spelling in self.entries:
+                return spelling
+        if "" in self.entries:
+            raise InputError(f"{self.path} holds one array, without a name. Leave {option} out.")
+        raise InputError(
+            f"{self.path} has no array named {key}. Set {option} (data.{option}) to one of: "
+            f"{self.listing(list(self.entries))}."
+        )
+
+    def open(self, name: str) -> Any:
+        """An array, which stays on disk if its format allows."""
+        entry = self.entries[name]
+        return self.read(name) if isinstance(entry, _Zipped) else entry
+
+    def read(self, name: str) -> np.ndarray:
+        """A whole array. `Cells` that are vectors of one length give a row each."""
+        entry = self.entries[name]
+        with self.reading():
+            if isinstance(entry, Cells):
+                if len({item.shape for item in entry.items}) > 1:
+                    raise InputError(f"The cells of {name} differ in size. Give a plain array.")
+                return np.array([np.squeeze(item[()]) for item in entry.items])
+            if isinstance(entry, h5py.Dataset) and h5py.check_string_dtype(entry.dtype):
+                return np.array(entry.asstr("utf-8", "replace")[()], str)
+            return np.array(entry[()])
+
+    def listing(self, names: list[str]) -> str:
+        return ", ".join(f"{name} {self.entries[name].shape}" for name in names[:20])
+
+    @contextmanager
+    def reading(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError:
+            raise
+        except (*_DAMAGE, *_DAMAGED_ARCHIVE) as error:
+            raise InputError(
+                f"Can't read {self.path} ({error}). If it is truncated or damaged, copy or save "
+                "it again."
+            ) from error
+
+
+@dataclass(frozen=True)
+class _Zipped:
+    """A member of a `.npz` file, known by its header."""
+
+    path: Path
+    name: str
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    def __getitem__(self, key: tuple) -> np.ndarray:
+        with np.load(self.path, allow_pickle=False) as archive:
+            return archive[self.name][key]
+
+
+def _entries(path: Path) -> dict[str, Any]:
+    suffix = path.suffix.lower()
+    if suffix == ".npy":
+        return {"": open_array(path)}
+    if suffix == ".npz":
+        return {member.name: member for member in _members(path) if member.dtype.kind != "O"}
+    if suffix == ".mat":
+        return matlab_arrays(path)
+    found: dict[str, Any] = {}
+
+    def add(name: str, item: Any) -> None:
+        if isinstance(item, h5py.Dataset) and item.shape is not None and name[0] != "#":
+            found[name] = item
+
+    h5py.File(path, "r").visititems(add)
+    return found
+
+
+def _members(path: Path) -> Iterator[_Zipped]:
+    npy = np.lib.format
+    with zipfile.ZipFile(path) as archive:
+        names = {name.removesuffix(".npy") for name in archive.namelist()}
+        if {"format", "shape", "data"} <= names and {"indptr", "row", "coords", "offsets"} & names:
+            raise InputError(
+                f"{path} holds a SciPy sparse matrix. Make it dense with "
+                "scipy.sparse.load_npz(path).toarray(), and save that with numpy.save."
+            )
+        for name in archive.namelist():
+            with archive.open(name) as member:
+                first = npy.read_magic(member) == (1, 0)
+                read = npy.read_array_header_1_0 if first else npy.read_array_header_2_0
+                shape, _, dtype = read(member)
+            yield _Zipped(path, name.removesuffix(".npy"), shape, dtype)

@@ -1,0 +1,170 @@
+"""Which array of a file holds the activity, and its reading."""
+
+import logging
+import math
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from cassm_torch.data.conversion import stack_trials
+from cassm_torch.data.readers.arrays.matlab import Cells
+from cassm_torch.data.readers.arrays.named import NamedArrays
+from cassm_torch.data.readers.layout import arrange, axis_names
+from cassm_torch.data.readers.names import has_role, words
+from cassm_torch.data.readers.questions import Question, require_frame_period
+from cassm_torch.data.readers.tables.layouts import spike_layouts
+from cassm_torch.data.readers.tables.options import TableOptions
+from cassm_torch.data.readers.tables.reading import read_table
+from cassm_torch.data.readers.tables.table import Table
+from cassm_torch.data.recording import Recording
+from cassm_torch.errors import InputError
+
+logger = logging.getLogger(__name__)
+
+_FEW = 3  # An array this narrow more likely holds positions or a list of spikes than neurons.
+_NOT_ACTIVITY = re.compile(
+    r"\b(?:img|images?|masks?|footprints?|background|baseline|neuropil|fneu|waveforms?|templates?"
+    r"|xyz?|locations?|coord\w*|centroids?|pos|positions?|vel|velocity|behaviou?r|stim\w*)\b"
+)
+
+
+def read_arrays(arrays: NamedArrays, key: str | None, options: TableOptions) -> Recording:
+    if key is None and (table := _spike_vectors(arrays)) is not None:
+        return read_table(table, options)
+    name = _choose(arrays, key)
+    entry = arrays.open(name)
+    with arrays.reading():
+        if (table := _as_spike_table(entry, name or str(arrays.path), options)) is not None:
+            return read_table(table, options)
+        options.refuse("binned activity", "time_unit", "sample_rate", "time_column", "unit_column")
+        options.refuse("binned activity", "trial_column", "span")
+        if isinstance(entry, Cells):
+            return _read_trials(entry, name, options)
+    return arrange(entry, axes=options.axes, bin_size=options.bin_size, window=options.window)
+
+
+def activity_names(arrays: NamedArrays) -> list[str]:
+    """The arrays that may hold the activity by their shapes and names, the largest first."""
+    shapes = arrays.shapes
+    names = sorted(_matrices(arrays), key=lambda name: -math.prod(shapes[name]))
+    named = [name for name in names if not _NOT_ACTIVITY.search(words(name))] or names
+    return [name for name in named if sum(size > _FEW for size in shapes[name]) > 1] or named
+
+
+def could_be_spikes(arrays: NamedArrays, name: str | None) -> bool:
+    """Whether an array, or without a name the file, may hold spike times."""
+    if name is None:
+        return _spike_vectors(arrays) is not None
+    entry = arrays.entries[name]
+    if isinstance(entry, Cells):
+        return entry.are_vectors
+    return _as_spike_table(entry, name, TableOptions()) is not None
+
+
+def _matrices(arrays: NamedArrays) -> list[str]:
+    return [
+        name
+        for name, shape in arrays.shapes.items()
+        if len(shape) <= 3 and sum(size > 1 for size in shape) > 1
+    ]
+
+
+def _choose(arrays: NamedArrays, key: str | None) -> str:
+    shapes = arrays.shapes
+    if not shapes:
+        raise InputError(
+            f"{arrays.path} has no array of numbers outside nested cells or objects. If it holds "
+            "spike times, read them yourself (scipy.io.loadmat for MATLAB) and call "
+            "cassm_torch.bin_spikes."
+        )
+    if key is not None:
+        if (name := arrays.name_of(key, "key")) not in shapes:
+            raise InputError(
+                f"{key} isn't numbers. Set key to one of: {arrays.listing([*shapes])}."
+            )
+        return name
+    names, likely = _matrices(arrays) or list(shapes), activity_names(arrays)
+    if len(names) == 1:
+        return names[0]
+    plain = [name for name in names if not isinstance(arrays.entries[name], Cells)]
+    if len(likely) == 1 and (likely[0] not in plain or len(plain) == 1):
+        logger.warning(f"Read {likely[0]} of {arrays.path.name}. Set key to read another array.")
+        return likely[0]
+    raise Question(
+        f"{arrays.path} has several arrays. Set key (data.key) to one of: {arrays.listing(names)}.",
+        [{"key": name} for name in likely],
+    )
+
+
+def _spike_vectors(arrays: NamedArrays) -> Table | None:
+    """Vectors named like the columns of a table of spikes, in a file with no larger array."""
+    shapes = arrays.shapes
+    for length in sorted({math.prod(shape) for shape in shapes.values()}, reverse=True)[:1]:
+        names = [
+            name
+            for name, entry in arrays.entries.items()
+            if not isinstance(entry, Cells) and max(entry.shape, default=0) == length
+        ]
+        short = [name.rpartition("/")[2] for name in names]
+        if all(any(has_role(name, role) for name in short) for role in ("time", "unit")):
+            columns = {new: arrays.read(old).ravel() for new, old in zip(short, names, strict=True)}
+            return Table.of_columns(columns, str(arrays.path))
+    return None
+
+
+def _as_spike_table(entry: Any, source: str, options: TableOptions) -> Table | None:
+    if options.layout == "binned":
+        return None
+    if isinstance(entry, Cells):
+        return _list_of_trains(entry, source, options) if entry.are_vectors else None
+    if len(entry.shape) != 2 or not math.prod(entry.shape):
+        return None
+    if options.layout is None and (options.axes is not None or min(entry.shape) > _FEW):
+        return None
+    values = np.asarray(entry[()], float)
+    upright = options.layout in (None, "spike_rows") and values.shape[0] < values.shape[1]
+    table = Table(list(values if upright else values.T), None, source)
+    return table if options.layout or "spike_rows" in spike_layouts(table) else None
+
+
+def _list_of_trains(cells: Cells, source: str, options: TableOptions) -> Table | None:
+    trains = [np.asarray(item[()], float).ravel() for item in cells.items]
+    if options.layout is None and not all((np.diff(train) >= 0).all() for train in trains):
+        return None
+    if options.layout != "spike_rows":
+        raise Question(
+            f'Each cell of {source} may hold spike times. If each is a unit, set layout="spike_rows". '
+            "If they are trials, read them yourself and call cassm_torch.bin_spikes.",
+            [{"layout": "spike_rows"}],
+        )
+    # A row without a time keeps the place of a unit that never fires.
+    trains = [train if train.size else np.array([np.nan]) for train in trains]
+    units = np.repeat(np.arange(len(trains)), list(map(len, trains)))
+    return Table([np.concatenate(trains), units], ["spike_times", "unit"], source)
+
+
+def _read_trials(cells: Cells, name: str, options: TableOptions) -> Recording:
+    if options.window is not None:
+        raise InputError(f"{name} is already cut into trials. Leave window out.")
+    if cells.are_vectors and options.layout is None:
+        raise InputError(
+            f"Each cell of {name} is a vector. If each is a trial of one neuron, set "
+            'layout="binned". If each is a neuron, join them into a matrix.'
+        )
+    axes = trial_axes(options.axes, cells.shape[1:])
+    trials = [item[()] if axes[0] == "time" else item[()].T for item in cells.items]
+    if len({x.shape[0] for x in trials}) == 1 < len({x.shape[-1] for x in trials}):
+        raise InputError(
+            f'The trials of {name} differ along their neurons. Set axes="{axes[1]},{axes[0]}".'
+        )
+    values, lengths = stack_trials(trials)
+    return Recording(values, require_frame_period(options.bin_size), lengths=lengths)
+
+
+def trial_axes(axes: str | Sequence[str] | None, shape: tuple[int, ...]) -> tuple[str, ...]:
+    """The axes of one trial, from those or from all three."""
+    if axes is not None and "trial" in str(axes):
+        return tuple(name for name in axis_names(axes, (1, *shape)) if name != "trial")
+    return axis_names(axes, shape)

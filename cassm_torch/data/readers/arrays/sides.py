@@ -1,0 +1,115 @@
+"""Arrays that lie beside the activity: its bin size, conditions, labels and behaviour."""
+
+import logging
+import re
+from typing import Any
+
+import numpy as np
+
+from cassm_torch.data.clock import duration
+from cassm_torch.data.readers.arrays.matlab import Cells
+from cassm_torch.data.readers.arrays.named import NamedArrays
+from cassm_torch.data.readers.clocked import bin_width
+from cassm_torch.data.readers.names import TICKS_PER_SECOND, as_list, unit_of_time, words
+from cassm_torch.data.recording import Recording
+from cassm_torch.errors import InputError
+
+logger = logging.getLogger(__name__)
+
+_RATE = re.compile(r"(?:.* )?(?:fs|fr|fps|hz|sr|\w*rate|freq|frequency)")
+_PERIOD = re.compile(r"(?:dt|bin ?(?:size|width)?|(?:frame|sampling) (?:period|interval))(?: \w+)?")
+
+
+def bin_size_names(arrays: NamedArrays) -> list[str]:
+    """The single numbers whose names say that they give the bin size."""
+    return [
+        name
+        for name, entry in arrays.entries.items()
+        if not isinstance(entry, Cells) and np.prod(entry.shape) == 1 and entry.dtype.kind in "iuf"
+        if re.fullmatch(r"fs|fr|fps|(frame|imaging|sampling) ?rate|rate", _last_words(name))
+        or _PERIOD.fullmatch(_last_words(name))
+    ]
+
+
+def named_bin_size(arrays: NamedArrays, key: str) -> float:
+    """From a width, a rate (by its name), or the times of the bins."""
+    name = arrays.name_of(key, "bin_size")
+    values = arrays.read(name)
+    if values.dtype.kind not in "iuf" or sum(size > 1 for size in values.shape) > 1:
+        raise InputError(f"bin_size names {key}, which is neither a number nor a list of times.")
+    values = values.ravel().astype(float)
+    if len(values) and (values == values[0]).all():
+        seconds = duration(values[0], f"{key} in {arrays.path}")
+        if _RATE.fullmatch(_last_words(name)):
+            logger.info(f"Took {key} for a rate of {seconds:g} Hz.")
+            return 1 / seconds
+    else:
+        seconds = bin_width([values], None)
+        if values[-1] - values[0] > seconds * (len(values) - 0.5):
+            raise InputError(f"The times in {key} have gaps. Set bin_size to a number of seconds.")
+    unit = unit_of_time(_last_words(name))
+    if unit not in TICKS_PER_SECOND and seconds >= 5:
+        raise InputError(
+            f"{key} gives bins of {seconds:g}, which looks like milliseconds. Set bin_size to "
+            f"{seconds / 1000:g} if so, or to {seconds:g} if it is seconds."
+        )
+    return seconds / TICKS_PER_SECOND.get(unit or "s", 1.0)
+
+
+def named_vector(arrays: NamedArrays, key: Any, option: str) -> np.ndarray:
+    """MATLAB's vectors have two axes, and its whole numbers are floats."""
+    values = np.atleast_1d(np.squeeze(arrays.read(arrays.name_of(key, option))))
+    return np.char.mod("%.15g", values) if values.dtype.kind == "f" else values.astype(str)
+
+
+def named_labels(arrays: NamedArrays, keys: Any) -> np.ndarray:
+    columns = [named_vector(arrays, key, "labels") for key in as_list(keys)]
+    if len({len(column) for column in columns}) > 1:
+        raise InputError(f"The labels {keys} differ in length. Give one entry for each neuron.")
+    return columns[0] if len(columns) == 1 else np.column_stack(columns)
+
+
+def named_signal(
+    arrays: NamedArrays, key: str, recording: Recording, axes: tuple[str, ...]
+) -> np.ndarray:
+    """A signal as (trial, time, channel). `axes` are the activity's, and settle what is in doubt."""
+    n_trials, n_bins, _ = recording.values.shape
+    lengths = np.full(n_trials, n_bins) if recording.lengths is None else recording.lengths
+    entry = arrays.entries[name := arrays.name_of(key, "behaviour")]
+    if name not in arrays.shapes:
+        raise InputError(f"behaviour names {key}, which doesn't hold numbers. Choose another.")
+    time_first = axes.index("time") < axes.index("neuron")
+    values = None if isinstance(entry, Cells) else arrays.read(name)
+    if values is None:
+        parts = [item[()] for item in entry.items]
+    elif values.ndim == 3:
+        parts = list(np.moveaxis(values, axes.index("trial") if "trial" in axes else 0, 0))
+    elif n_trials > 1 and sorted(values.shape) == sorted((n_trials, n_bins)):
+        leads = "trial" not in axes or axes.index("trial") < axes.index("time")
+        parts = list(
+            values if len(values) == n_trials and (leads or n_trials != n_bins) else values.T
+        )
+    else:
+        whole = _along_time(values, int(lengths.sum()), time_first, key)
+        parts, time_first = np.split(whole, lengths.cumsum()[:-1]), True
+    if len(parts) != n_trials:
+        raise InputError(f"{key} has {len(parts)} trials, and the data {n_trials}. Choose another.")
+    parts = [_along_time(x, n, time_first, key) for x, n in zip(parts, lengths, strict=True)]
+    if len({part.shape[1] for part in parts}) > 1:
+        raise InputError(f"The trials of {key} differ in their channels. Choose another.")
+    signal = np.full((n_trials, n_bins, parts[0].shape[1]), np.nan)
+    for padded, part in zip(signal, parts, strict=True):
+        padded[: len(part)] = part
+    return signal
+
+
+def _along_time(values: np.ndarray, n_bins: int, time_first: bool, key: str) -> np.ndarray:
+    values = values[:, None] if values.ndim == 1 else values
+    for turned in (values, values.T) if time_first else (values.T, values):
+        if turned.ndim == 2 and len(turned) == n_bins:
+            return turned
+    raise InputError(f"{key} has the shape {values.shape}. Give a value for each of {n_bins} bins.")
+
+
+def _last_words(name: str) -> str:
+    return words(name.rpartition("/")[2])

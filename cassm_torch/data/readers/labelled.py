@@ -1,0 +1,155 @@
+"""Binned objects that know their axes, names or clock: pandas, xarray, pynapple and neo.
+
+All but pandas are told by their attributes, so that they needn't be installed.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cassm_torch.data.clock import in_seconds
+from cassm_torch.data.conversion import as_numbers, stack_trials
+from cassm_torch.data.readers.clocked import bin_width, on_bins, to_seconds
+from cassm_torch.data.readers.names import TICKS_PER_SECOND, has_role, unit_of_time, words
+from cassm_torch.data.readers.tables.options import TableOptions
+from cassm_torch.data.readers.tables.reading import read_table
+from cassm_torch.data.readers.tables.table import Table
+from cassm_torch.data.recording import Recording
+from cassm_torch.errors import InputError
+
+_AXES = {"trial": ("trial",), "time": ("time", "counter"), "neuron": ("unit", "channel")}
+
+
+def is_labelled(data: Any) -> bool:
+    signs = ("dims", "time_support", "sampling_period")
+    return (
+        isinstance(data, pd.DataFrame)
+        or any(hasattr(type(data), x) for x in signs)
+        or hasattr(data, "time_support")
+    )
+
+
+def from_labelled(data: Any, bin_size: float | None) -> Recording:
+    """One object, which may hold several trials."""
+    if isinstance(data, pd.DataFrame):
+        if data.empty:
+            raise InputError("The data frame is empty. Give one with a column for each neuron.")
+        table = Table.of_frame(data)
+        options = TableOptions(bin_size, time_column=None if table.has("time", "sample") else False)
+        return read_table(
+            table, options if table.has("unit") else replace(options, layout="binned")
+        )
+    if hasattr(data, "time_support"):
+        return _from_pynapple(data, bin_size)
+    if hasattr(data, "dims"):
+        return _from_xarray(data, bin_size)
+    values = as_numbers(data.magnitude, "The signal")
+    return _clocked([values], [in_seconds(data.times, "times")], None, bin_size)
+
+
+def join_trials(items: list | tuple, bin_size: float | None) -> Recording:
+    """A list of objects, whose neurons are matched by name."""
+    parts: list[Recording] = []
+    for item in items:
+        if not is_labelled(item):
+            values, _ = stack_trials([item])
+            parts.append(Recording(values, _known(bin_size)))
+        else:
+            parts.append(from_labelled(item, bin_size))
+        bin_size = parts[-1].bin_size
+    ids = next((part.unit_ids for part in parts if part.unit_ids is not None), None)
+    trials = []
+    for index, part in enumerate(parts):
+        values = part.values
+        if ids is not None and part.unit_ids is not None and not np.array_equal(part.unit_ids, ids):
+            names, wanted = part.unit_ids.astype(str).tolist(), ids.astype(str).tolist()
+            if sorted(names) != sorted(wanted) or len(set(names)) < len(names):
+                raise InputError(
+                    f"Trial {index} doesn't have the neurons of the first: see "
+                    f"{sorted(set(names) ^ set(wanted))[:5] or 'the repeated names'}. Give each "
+                    "trial the same names, with NaN for absent neurons, or give plain arrays."
+                )
+            values = values[..., [names.index(name) for name in wanted]]
+        lengths = [values.shape[1]] * len(values) if part.lengths is None else part.lengths
+        trials += [trial[:length] for trial, length in zip(values, lengths, strict=True)]
+    stacked, lengths = stack_trials(trials)
+    starts = [part.start_times for part in parts if part.start_times is not None]
+    joined = np.concatenate(starts) if len(starts) == len(parts) else np.zeros(2)
+    rising = joined if (np.diff(joined) > 0).all() else None
+    return Recording(stacked, _known(bin_size), lengths=lengths, unit_ids=ids, start_times=rising)
+
+
+def _known(bin_size: float | None) -> float:
+    if bin_size is None:
+        raise InputError("bin_size is missing. Give a bin's width in seconds, as in bin_size=0.02.")
+    return bin_size
+
+
+def _clocked(
+    trials: list[np.ndarray], clocks: list[np.ndarray], ids: Any, bin_size: float | None
+) -> Recording:
+    bin_size = bin_width(clocks, bin_size)
+    stacked, lengths = stack_trials(on_bins(trials, clocks))
+    starts = np.array([clock[0] for clock in clocks])
+    return Recording(stacked, bin_size, lengths=lengths, unit_ids=ids, start_times=starts)
+
+
+def _from_pynapple(data: Any, bin_size: float | None) -> Recording:
+    """Each epoch of a `TsdFrame`'s `time_support` is a trial."""
+    if not hasattr(data, "columns") or not len(data.t):
+        raise InputError(f"Give a TsGroup or a TsdFrame with rows, not this {type(data).__name__}.")
+    times, values = np.asarray(data.t), np.asarray(data.values)
+    values = values.astype(np.result_type(values, np.float32), copy=False)
+    epochs = zip(data.time_support.start, data.time_support.end, strict=True)
+    spans = [np.flatnonzero((times >= start) & (times <= stop)) for start, stop in epochs]
+    spans = [rows for rows in spans if rows.size]
+    ids = np.array(list(data.columns))
+    return _clocked(
+        [values[rows] for rows in spans], [times[rows] for rows in spans], ids, bin_size
+    )
+
+
+def _from_xarray(data: Any, bin_size: float | None) -> Recording:
+    if hasattr(data, "data_vars"):
+        raise InputError(f"Give one array of this Dataset: {', '.join(map(str, data.data_vars))}.")
+    dims = _dims_by_axis(list(data.dims))
+    values = as_numbers(data.transpose(*dims.values()).values, "The data")
+    values = values if values.ndim == 3 else values[None]
+    ids = None
+    if dims["neuron"] in data.coords:
+        ids = np.array(data.coords[dims["neuron"]].values.tolist())
+        ids = ids if ids.ndim == 1 else np.array(["/".join(row) for row in ids.astype(str)])
+    clock = data.coords[dims["time"]] if dims["time"] in data.coords else None
+    if clock is None or clock.dtype.kind not in "iufmM" or len(clock) < 2:
+        return Recording(values, _known(bin_size), unit_ids=ids)
+    times, unit = clock.values, unit_of_time(clock.attrs.get("units", dims["time"]))
+    if times.dtype.kind in "mM":
+        times, unit = in_seconds(times - times[0], "time"), "s"
+    if unit not in TICKS_PER_SECOND and (np.diff(times) == 1).all():  # These number the bins.
+        return Recording(values, _known(bin_size), unit_ids=ids)
+    clocks = to_seconds([times.astype(float)], TICKS_PER_SECOND.get(unit or ""), bin_size)
+    recording = _clocked(list(values), clocks * len(values), ids, bin_size)
+    return recording if len(values) == 1 else replace(recording, start_times=None)
+
+
+def _dims_by_axis(dims: list[Any]) -> dict[str, Any]:
+    """The dimension of each axis, by its name. Those with unknown names keep their order."""
+    if len(dims) not in (2, 3):
+        raise InputError(f"The array has the dimensions {dims}. Give trial, time and neuron.")
+    axes = list(_AXES)[-len(dims) :]
+    known = {
+        axis: dim
+        for axis in axes
+        for dim in dims
+        if has_role(dim, *_AXES[axis])
+        or axis == "time"
+        and words(dim) in ("bins", "time bin", "time bins")
+    }
+    others = [dim for dim in dims if dim not in known.values()]
+    found = {axis: known[axis] if axis in known else others.pop(0) for axis in axes}
+    guessed = len(known) < len(dims) - 1 and list(found.values()) != dims
+    if guessed or len(dims) == 2 and any(has_role(dim, "trial") for dim in dims):
+        raise InputError(f"Which of {dims} is which? Rename them to trial, time and neuron.")
+    return found

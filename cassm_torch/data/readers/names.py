@@ -1,0 +1,75 @@
+"""What labs call their columns, arrays and axes."""
+
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+TICKS_PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "min": 1 / 60}
+
+_NUMBERED = r"(?: ?(?:ids?|idx|index|indices|ind|number|num|nr|no|n|names?|labels?))?"
+_TIME_UNITS = {
+    "s": "s|secs?|seconds?",
+    "ms": "ms|msecs?|milliseconds?",
+    "us": "[uμµ]s|[uμµ]secs?|microseconds?",
+    "min": "mins?|minutes?",
+    "samples": "samples?|ticks?|frames?",
+}
+_UNIT_OF_TIME = "|".join(_TIME_UNITS.values())
+_TIME = re.compile(
+    r"(?:(?:spikes?|spk|events?|peak|frame|bin|rel|relative|aligned|elapsed) ?)?"
+    rf"(?:t|ts|times?|time ?stamps?)(?: ?(?:in )?({_UNIT_OF_TIME}))?(?: cell status)?"
+    r"|(?:spikes? )?(seconds|secs?|ms|milliseconds)"
+)
+_ROLES = {
+    "unit": r"(?:spikes? ?)?(?:unit|cluster|clu|neuron|cell|roi|node|sender|template)s?"
+    + _NUMBERED
+    + "|g?id",
+    "trial": rf"(?:trial|sweep|repeat|repetition)s?{_NUMBERED}",
+    "site": rf"(?:probe|tetrode|shank|tt){_NUMBERED}",
+    "channel": rf"(?:channel|chan|ch|electrode)s?{_NUMBERED}",
+    "sample": rf"(?:spikes? )?(?:sample|frame|tick)s?{_NUMBERED}",
+    "counter": r"|frames?|index|bin|sample|unnamed 0|(?:frame|bin|sample) (?:id|idx|index|number)",
+    "count": r"(?:spike ?|n ?|num )?(?:counts?|spikes)",
+    "start": r"trial (?:start|onset)(?: time)?|start time",
+    "stop": r"trial (?:stop|end|offset)(?: time)?|(?:stop|end) time",
+    # Columns that lie beside the neurons of a binned table.
+    "task": r"(?:condition|cond|stim|stimulus|trial type|choice|reward|outcome|block|session"
+    r"|subject|animal|mouse|speed|running speed|velocity|position|pupil|licks?|direction"
+    rf"|orientation|contrast){_NUMBERED}",
+}
+
+
+def words(name: Any) -> str:
+    """A name in lower case with single spaces: `spikeTime_(ms)` is `spike time ms`."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name))
+    return re.sub(r"[\W_]+", " ", spaced).strip().lower()
+
+
+def names_time(name: Any) -> bool:
+    return _TIME.fullmatch(words(name)) is not None
+
+
+def unit_of_time(name: Any) -> str | None:
+    """The unit that ends a name: a key of `TICKS_PER_SECOND`, "samples" or None."""
+    match = _TIME.fullmatch(words(name))
+    last = (match[1] or match[2] or "") if match else words(name).rpartition(" ")[2]
+    return next((unit for unit, form in _TIME_UNITS.items() if re.fullmatch(form, last)), None)
+
+
+def has_role(name: Any, *roles: str) -> bool:
+    return any(
+        names_time(name) if role == "time" else re.fullmatch(_ROLES[role], words(name))
+        for role in roles
+    )
+
+
+def with_role(names: Iterable[Any] | None, *roles: str) -> list[int]:
+    """The positions of the names that have one of the roles."""
+    return [index for index, name in enumerate(names or []) if has_role(name, *roles)]
+
+
+def as_list(given: Any) -> list[Any]:
+    """An option that takes one name or several."""
+    if given is None:
+        return []
+    return list(given) if isinstance(given, Sequence) and not isinstance(given, str) else [given]

@@ -1,0 +1,1 @@
+"""The output of spike sorters and of imaging pipelines."""

@@ -1,0 +1,1 @@
+"""Text tables, workbooks and data frames, of binned activity or of spike times."""

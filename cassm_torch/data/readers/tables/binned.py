@@ -1,0 +1,213 @@
+"""Tables of binned activity: a column for each neuron, or a row for each."""
+
+import logging
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cassm_torch.data.clock import window_bins
+from cassm_torch.data.conversion import stack_trials
+from cassm_torch.data.readers.clocked import bin_width, on_bins, split_at_pauses, to_seconds
+from cassm_torch.data.readers.layout import axis_names, warn_if_turned
+from cassm_torch.data.readers.names import has_role, names_time, with_role
+from cassm_torch.data.readers.questions import Question, require_frame_period
+from cassm_torch.data.readers.tables.cells import is_number, number
+from cassm_torch.data.readers.tables.layouts import is_even
+from cassm_torch.data.readers.tables.options import TableOptions
+from cassm_torch.data.readers.tables.table import Table, codes_and_ids, value_of_each
+from cassm_torch.data.readers.verdicts import kept_units
+from cassm_torch.data.recording import Recording
+from cassm_torch.errors import InputError
+
+logger = logging.getLogger(__name__)
+
+
+def read_binned(table: Table, options: TableOptions) -> Recording:
+    """Rows are bins and columns are neurons, unless `axes` says otherwise."""
+    options.refuse("binned activity", "span", "unit_column")
+    table.require_even_rows()
+    shape = table.n_rows, len(table.columns)
+    if options.axes is None:
+        turned = names_its_rows(table)
+    else:
+        turned = axis_names(options.axes, shape)[0] == "neuron"
+    if turned:
+        return _read_turned(table, options)
+    options.refuse("a table with a column for each neuron", "labels")
+    trial = table.column_for("trial", options.trial_column)
+    time = find_time_column(table, options.time_column, guess=trial != 0)
+    if options.axes is None and time is None and trial is None and table.names is None:
+        warn_if_turned(*shape, "neuron,time")
+    signals = table.find(options.behaviour, "behaviour")
+    condition = table.find(options.conditions, "conditions")
+    neurons = _neuron_columns(table, options, {time, trial, *signals, *condition})
+    rows = _trial_rows(table, trial, time)
+    if trial is not None and len(rows) > 1 and options.window is not None:
+        raise InputError(
+            f"{table.source} is cut into trials by {table.name(trial)}. Leave window out, or set "
+            "trial_column=False."
+        )
+    values = table.matrix(neurons + signals)
+    trials, starts = [values[index] for index in rows], None
+    if time is None:
+        options.refuse("a table without times", "time_unit", "sample_rate")
+        bin_size = require_frame_period(options.bin_size)
+        starts = [0.0] if trial is None else None
+    else:
+        clocks = [table.numbers(time)[index].astype(float) for index in rows]
+        clocks = to_seconds(clocks, options.ticks_per_second(table.name(time)), options.bin_size)
+        bin_size = bin_width(clocks, options.bin_size)
+        trials, starts = on_bins(trials, clocks), [clock[0] for clock in clocks]
+    owners, firsts = np.arange(len(trials)), np.zeros(len(trials), int)
+    if options.window is not None:
+        step = window_bins(options.window, bin_size)
+        cuts = [(i, first) for i, x in enumerate(trials) for first in range(0, len(x), step)]
+        trials = [trials[owner][first : first + step] for owner, first in cuts]
+        owners, firsts = np.array(cuts).T
+    stacked, lengths = stack_trials(trials)
+    sides: dict[str, Any] = {"lengths": lengths}
+    # A clock that restarts in each trial doesn't say when the trials were.
+    if starts is not None and (np.diff(starts) > 0).all():
+        sides["start_times"] = np.array(starts)[owners] + firsts * bin_size
+    if table.names is not None:
+        sides["unit_ids"] = np.array(table.names)[neurons]
+    if condition:
+        codes = np.full(table.n_rows, -1)
+        for code, index in enumerate(rows):
+            codes[index] = code
+        sides["conditions"] = value_of_each(table, condition[0], codes, "trial")[owners]
+    if signals:
+        beside = np.moveaxis(stacked[..., len(neurons) :], 2, 0)
+        sides["behaviour"] = dict(zip(map(table.name, signals), beside, strict=True))
+    return Recording(np.ascontiguousarray(stacked[..., : len(neurons)]), bin_size, **sides)
+
+
+def names_its_rows(table: Table) -> bool:
+    """Whether the first column gives each row the name of a neuron."""
+    first = table.columns[0]
+    if (
+        len(table.columns) < 3
+        or with_role(table.names, "time")
+        or len(pd.unique(first)) < len(first)
+    ):
+        return False
+    if table.names and has_role(table.names[0], "unit"):
+        return len(with_role(table.names, "unit")) == 1 and not (
+            0 in table.numeric and (first % 1).any()
+        )
+    return 0 not in table.numeric and all(word[:1].isalpha() for word in map(str, first))
+
+
+def find_time_column(table: Table, choice: Any, *, guess: bool = True) -> int | None:
+    """The chosen column, one named like time, or a first column that rises in even steps."""
+    column = table.column_for("time", choice)
+    if column is not None or choice is False or not guess or 0 not in table.numeric:
+        return column
+    times = table.columns[0]
+    if len(table.columns) < 2 or len(times) < 4 or not is_even(times):
+        return None
+    if not all((np.diff(times[rows]) > 0).all() for rows in split_at_pauses(times)):
+        return None
+    if (np.diff(times) == 1).all():
+        if table.names and has_role(table.names[0], "counter"):
+            return None
+        others = list(range(1, len(table.columns)))
+        raise Question(
+            "The first column counts up by 1. Set time_column=0 if these are seconds, or "
+            "time_column=False if it is a neuron. If it numbers the rows, name it index.",
+            [{"time_column": 0}, {"time_column": False, "columns": others}],
+        )
+    logger.warning("Took the first column as time. If it is a neuron, set time_column=False.")
+    return 0
+
+
+def _neuron_columns(table: Table, options: TableOptions, used: set[int | None]) -> list[int]:
+    if options.columns is not None:
+        columns = [i for i in table.find(options.columns, "columns") if i not in used]
+    else:
+        columns = [i for i in range(len(table.columns)) if i not in used]
+        aside = {i for i in with_role(table.names, "counter") if _counts_rows(table.columns[i])}
+        if not options.keep_all:
+            aside |= set(with_role(table.names, "trial", "task", "start", "stop", "time"))
+        if names := [table.name(i) for i in columns if i in aside]:
+            logger.warning(
+                f"Left out {', '.join(names)} of {table.source}, which aren't neurons by their "
+                "names. To choose the neurons yourself, set columns."
+            )
+        columns = [i for i in columns if i not in aside]
+    if not columns:
+        raise InputError(f"{table.source} has no column of activity. For spike times, set layout.")
+    if table.marks is None:
+        options.refuse("a table without a row of statuses", "groups")
+        return columns
+    marks = np.array(table.marks)[columns]
+    kept = kept_units(
+        marks, table.source, keep_all=options.keep_all, groups=options.groups, kind="cells"
+    )
+    return np.array(columns)[kept].tolist()
+
+
+def _counts_rows(column: Any) -> bool:
+    """Whether a column goes up by one, but for dropped rows and new trials."""
+    return isinstance(column, np.ndarray) and 2 * (np.diff(column) == 1).sum() >= len(column) - 1
+
+
+def _trial_rows(table: Table, trial: int | None, time: int | None) -> list[np.ndarray]:
+    if trial is None:
+        if time is None:
+            return [np.arange(table.n_rows)]
+        if len(rows := split_at_pauses(table.numbers(time))) > 1:
+            logger.warning(
+                f"The clock of {table.source} pauses or restarts, which cuts it into "
+                f"{len(rows):,} trials."
+            )
+        return rows
+    codes, _ = codes_and_ids(table.columns[trial], sort=False)
+    if (codes < 0).all():
+        raise InputError(f"{table.name(trial)} is empty. Set trial_column=False.")
+    if outside := np.count_nonzero(codes < 0):
+        logger.warning(f"Left out {outside:,} rows that have no {table.name(trial)}.")
+    order = np.argsort(codes, kind="stable")[outside:]
+    rows = np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
+    runs = [run for x in rows for run in np.split(x, np.flatnonzero(np.diff(x) > 1) + 1)]
+    if len(rows) < len(runs) <= len(order) / 2:
+        logger.warning(f"Numbers in {table.name(trial)} come again. Each run of rows is a trial.")
+        return sorted(runs, key=lambda run: run[0])
+    return rows
+
+
+def _read_turned(table: Table, options: TableOptions) -> Recording:
+    """A row for each neuron, perhaps after its name and labels, and below a header of times."""
+    options.refuse(
+        "a row for each neuron", "time_column", "trial_column", "conditions", "behaviour"
+    )
+    if with_role(table.names, "trial"):
+        raise InputError(f"With a row for each neuron, {table.source} can't have a trial column.")
+    labels = table.find(options.labels, "labels")
+    heading = table.names[0] if table.names else None
+    named = 0 not in table.numeric or heading is not None and has_role(heading, "unit", "counter")
+    bins = [i for i in range(named, len(table.columns)) if i not in labels]
+    bins = bins if options.columns is None else table.find(options.columns, "columns")
+    columns, ids = list(table.matrix(bins)), None
+    if named:
+        codes, distinct = codes_and_ids(table.columns[0], sort=False)
+        ids = distinct[codes].astype(str).tolist()
+    clock = [table.names[i] for i in bins] if table.names else []
+    if (
+        clock
+        and all(map(is_number, clock))
+        and (np.diff(times := [*map(number, clock)]) != 1).any()
+    ):
+        columns, ids = (
+            [np.array(times), *columns],
+            ["time", *(ids or map(str, range(table.n_rows)))],
+        )
+    timed = None if ids and any(map(names_time, ids)) else False
+    plain = replace(options, axes="time,neuron", columns=None, labels=None, time_column=timed)
+    recording = read_binned(Table(columns, ids, table.source), plain)
+    if not labels:
+        return recording
+    stacked = np.column_stack([np.asarray(table.columns[i]).astype(str) for i in labels])
+    return replace(recording, labels=stacked[:, 0] if len(labels) == 1 else stacked)

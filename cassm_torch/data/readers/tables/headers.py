@@ -1,0 +1,100 @@
+"""Where a table's numbers begin, and what the rows above them say."""
+
+from typing import NamedTuple
+
+from cassm_torch.data.readers.names import has_role, names_time, unit_of_time
+from cassm_torch.data.readers.questions import Question
+from cassm_torch.data.readers.tables.cells import MISSING, is_number
+from cassm_torch.data.readers.tables.text_files import Row, usual_width
+from cassm_torch.errors import InputError
+
+_STATUSES = {"accepted", "rejected", "undecided"}
+_NAMED = ("time", "counter", "trial", "unit")
+
+
+class Header(NamedTuple):
+    first_line: int  # of the data, counted from 1
+    names: list[str] | None
+    marks: list[str] | None
+
+
+def find_header(rows: list[Row], source: str, header: bool | None) -> Header:
+    """`rows` are the top of the table: titles, names, units and statuses, then some data."""
+    text = _text_columns(rows)
+    first = next((i for i, (_, cells) in enumerate(rows) if _is_data(cells, text)), None)
+    if first is None:
+        raise InputError(
+            f"{source} has no row of numbers; line {rows[-1][0]} starts with {rows[-1][1][:4]}. "
+            "Write plain numbers, and give times in seconds."
+        )
+    above, (line, top), width = rows[:first], rows[first], usual_width(rows[first:])
+    marks = None
+    if above and (statuses := {cell.lower() for cell in above[-1][1][1:] if cell}):  # noqa: SIM102
+        if statuses <= _STATUSES:
+            marks = [cell.lower() for cell in above[-1][1]]
+            corner, above = above[-1][1][0], above[:-1]
+            if above:
+                above[-1] = above[-1][0], [corner, *above[-1][1][1:]]
+    names = None if header is False else _names(source, above, width)
+    if names is None and header is None and len(top) > 3:
+        counting = any(top[1:] == list(map(str, range(k, k + len(top) - 1))) for k in (0, 1, 2))
+        if counting and top[0] in ("0", "1"):
+            raise Question(
+                f"Does line {line} of {source} name the columns? Set header.",
+                [{"header": True}, {"header": False}],
+            )
+        header = counting and not top[0]
+    if names is None and header:
+        return Header(line + 1, top, marks)
+    return Header(line, names, marks)
+
+
+def _text_columns(rows: list[Row]) -> set[int]:
+    """The columns that mostly hold words in the later rows, such as the names of units."""
+    balance: dict[int, int] = {}
+    for _, cells in rows[len(rows) // 2 :][-20:]:
+        for column, cell in enumerate(cells):
+            if cell.lower() not in MISSING:
+                balance[column] = balance.get(column, 0) + (-1 if _is_numeric(cell) else 1)
+    return {column for column, excess in balance.items() if excess > 0}
+
+
+def _is_numeric(cell: str) -> bool:
+    """Whether a cell holds a number, or a list of them in brackets."""
+    return is_number(cell) or cell[:1] == "[" and cell[1:].lstrip()[:1] in "-]0123456789"
+
+
+def _is_data(cells: list[str], text: set[int]) -> bool:
+    """Whether a row's columns of numbers start with one, so that it is no title or header."""
+    if any(cells[i] and has_role(cells[i], *_NAMED) for i in text if i < len(cells)):
+        return False
+    filled = [cell for column, cell in enumerate(cells) if cell and column not in text]
+    return (
+        bool(filled) and _is_numeric(filled[0]) and 2 * sum(map(_is_numeric, filled)) >= len(filled)
+    )
+
+
+def _names(source: str, above: list[Row], width: int) -> list[str] | None:
+    full = []
+    for line, cells in above:
+        cells = cells[1:] if cells[0] == "#" and len(cells) > width else cells
+        if width == 1 and len(cells) == 1 and names_time(cells[0]):
+            return cells
+        if len(cells) < width - 1 or 2 * sum(map(bool, cells)) < max(width, 3):
+            continue
+        numbers = sum(map(is_number, filter(None, cells)))
+        if 2 * numbers >= width and numbers and not has_role(cells[0], *_NAMED):
+            raise InputError(
+                f"Line {line} of {source} mixes text and numbers: {cells[:4]}. Write a plain "
+                "number or nothing in each cell, or, in a header, a name."
+            )
+        full.append(cells)
+    if len(full) > 1 and len(full[-2]) == len(full[-1]):
+        names, units = full[-2], full[-1]
+        timed = [column for column, name in enumerate(names) if names_time(name)]
+        for column in timed:
+            if not unit_of_time(names[column]) and (unit := unit_of_time(units[column])):
+                names[column] += f" {unit}"
+        if timed and not any(names_time(cell) and not unit_of_time(cell) for cell in units):
+            return names
+    return full[-1] if full else None

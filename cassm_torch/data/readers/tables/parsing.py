@@ -1,0 +1,167 @@
+"""From the text of a CSV, TSV or whitespace file to a `Table`. pandas reads the body."""
+
+import io
+import re
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cassm_torch.data.readers.questions import Question
+from cassm_torch.data.readers.tables.cells import MISSING, is_number, number
+from cassm_torch.data.readers.tables.headers import find_header
+from cassm_torch.data.readers.tables.table import Table
+from cassm_torch.data.readers.tables.text_files import find_delimiter, single_spaced, split_rows
+from cassm_torch.errors import InputError
+from cassm_torch.memory import require_memory
+
+_TOP_ROWS = 400  # room for titles and comments, and enough data after them to see the columns
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+# A spreadsheet's errors, such as #DIV/0!, start with the same sign as a comment.
+_COMMENT = re.compile(rb'^ *"?#(?![A-Z/0#]+[!?]?(?:[\t;|," ]|$)).*$', re.MULTILINE)
+_MISSING = [form(word) for word in MISSING for form in (str.lower, str.upper, str.title)] + ["NaN"]
+
+
+def parse_table(
+    text: str, source: str, *, header: bool | None = None, decimal: str | None = None
+) -> Table:
+    """The cells below any title and header. An empty cell is NaN, and an empty row is skipped."""
+    if decimal not in (None, ".", ","):
+        raise InputError(f'decimal must be "." or ",", not {decimal!r}.')
+    if (delimiter := find_delimiter(text)) == " ":
+        text = single_spaced(text)
+    first, names, marks = find_header(
+        split_rows(text, delimiter, source, _TOP_ROWS), source, header
+    )
+    body = b"".join(text.encode().split(b"\n", first - 1)[first - 1 :]).rstrip(b"\n") + b"\n"
+    body = _COMMENT.sub(b"", body) if b"#" in body else body
+    widths, filled = _measure_lines(body, delimiter)
+    if not filled.any():
+        raise InputError(f"{source} has no row below its header. Copy or save it again.")
+    width = max(int(widths[filled].max()), 1)
+    require_memory(16 * width * len(widths), f"Reading {source}", "Save it as a .npy array.")
+    lines = first + np.flatnonzero(filled)
+    frame = _read_cells(body, delimiter, filled, int(widths.max()), source, as_text=False)
+    decimal = _decimal_mark(frame, body, lines, source, decimal)
+    if decimal == "," and b"." in body:  # pandas took points, which group thousands, for decimals
+        frame = _read_cells(body, delimiter, filled, int(widths.max()), source, as_text=True)
+    converted = [_convert(cells, decimal, lines, source) for _, cells in frame.items()][:width]
+    columns = [column for column, _ in converted]
+    faults = {index: fault for index, (_, fault) in enumerate(converted) if fault}
+    widths = widths[filled]
+    usual = int(len(counts := np.bincount(widths)) - 1 - counts[::-1].argmax())
+    # A delimiter at the end of a line leaves a column with neither name nor values.
+    while len(columns) > (1 if names else usual) and pd.isna(columns[-1]).all():
+        if names and any(names[len(columns) - 1 :]):
+            break
+        columns.pop()
+    uneven = _uneven_row(columns, widths, usual, lines, source)
+    if names is not None:
+        if len(names) < min(usual, len(columns)) or any(names[len(columns) :]):
+            raise InputError(
+                f"{source} has {len(names)} names for {usual} columns. Name each once."
+            )
+        names = (names + [""] * width)[: len(columns)]
+    return Table(columns, names, source, marks and marks + [""] * width, faults, uneven)
+
+
+def _measure_lines(body: bytes, delimiter: str) -> tuple[np.ndarray, np.ndarray]:
+    """The number of cells in each line, and whether any holds something.
+
+    pandas pads a short line without a word, which would hide a truncated file.
+    """
+    raw = np.frombuffer(body, np.uint8)
+    ends, marks = np.flatnonzero(raw == ord("\n")), np.flatnonzero(raw == ord(delimiter))
+    if b'"' in body:
+        marks = marks[np.searchsorted(np.flatnonzero(raw == ord('"')), marks) % 2 == 0]
+    widths = np.diff(np.searchsorted(marks, ends), prepend=0) + 1
+    content = np.ones(256, bool)
+    content[list(f'{delimiter} \t\n"'.encode())] = False
+    return widths, np.logical_or.reduceat(content[raw], np.r_[0, ends[:-1] + 1])
+
+
+def _read_cells(
+    body: bytes, delimiter: str, filled: np.ndarray, width: int, source: str, *, as_text: bool
+) -> pd.DataFrame:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # `_convert` sorts them out
+            frame = pd.read_csv(
+                # A first row of full width tells pandas how many columns to expect.
+                io.BytesIO((delimiter.join(map(str, range(width))) + "\n").encode() + body),
+                sep=delimiter,
+                index_col=False,
+                dtype=str if as_text else None,
+                skipinitialspace=True,
+                skip_blank_lines=False,
+                keep_default_na=False,
+                na_values=_MISSING,
+                float_precision="round_trip",
+            )
+    except (pd.errors.ParserError, OverflowError) as error:
+        raise InputError(f"{source} isn't a table ({error}). Check its quotes.") from None
+    if len(frame) != len(filled):
+        raise InputError(f"{source} has a line break inside quotes. Remove it, or close the quote.")
+    return frame if filled.all() else frame[filled]
+
+
+def _decimal_mark(
+    frame: pd.DataFrame, body: bytes, lines: np.ndarray, source: str, decimal: str | None
+) -> str | None:
+    if decimal is not None:
+        return decimal
+    commas = [
+        (cells, str(cell))
+        for _, cells in frame.items()
+        if cells.dtype.kind not in "biuf"
+        for cell in cells.dropna().unique()
+        if "," in str(cell) and is_number(str(cell).strip())
+    ]
+    if both := next((cell for _, cell in commas if "." in cell), None):
+        return max(".,", key=both.rfind)
+    if commas and (
+        re.search(rb"\d\.\d", body) or all(_GROUPED.fullmatch(cell.strip()) for _, cell in commas)
+    ):
+        cells, cell = commas[0]
+        raise Question(
+            f"Line {lines[(cells == cell).argmax()]} of {source} holds {cell!r}, whose comma may "
+            'mark decimals or thousands. Set decimal="," or decimal=".".',
+            [{"decimal": ","}, {"decimal": "."}],
+        )
+    return None
+
+
+def _convert(
+    cells: pd.Series, decimal: str | None, lines: np.ndarray, source: str
+) -> tuple[Any, str | None]:
+    """A column as numbers, or else as text with the first cell that is no number."""
+    if cells.dtype.kind in "biuf":
+        return cells.to_numpy(float), None
+    codes, distinct = pd.factorize(cells)
+    texts = [str(cell).strip() for cell in distinct]
+    numbers = np.full(len(texts) + 1, np.nan)  # The last is for empty cells, whose code is -1.
+    for index, text in enumerate(texts):
+        try:
+            numbers[index] = number(text, decimal)
+        except ValueError:
+            merged, words = pd.factorize(np.array([word or None for word in texts], object))
+            return pd.Categorical.from_codes(np.append(merged, -1)[codes], words), (
+                f"Line {lines[(codes == index).argmax()]} of {source} holds {text[:60]!r}. Write a "
+                "plain number or leave it empty, or choose the columns to read with columns."
+            )
+    return numbers[codes], None
+
+
+def _uneven_row(
+    columns: list[Any], widths: np.ndarray, usual: int, lines: np.ndarray, source: str
+) -> str | None:
+    odd = widths < min(usual, len(columns))
+    for column in columns[usual:]:
+        odd |= ~pd.isna(column)
+    if not odd.any():
+        return None
+    return (
+        f"Line {lines[odd.argmax()]} of {source} has {widths[odd.argmax()]} cells, and most have "
+        f"{usual}. If the file is truncated, copy it again; otherwise mend or remove the line."
+    )

@@ -1,0 +1,288 @@
+"""Tables of spike times: a row for each spike, or a row or a column for each unit."""
+
+import logging
+import re
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cassm_torch.data.binning import Spikes, bin_aligned, bin_session, bin_trials, checked_span
+from cassm_torch.data.clock import clock_slack
+from cassm_torch.data.readers.names import has_role, with_role, words
+from cassm_torch.data.readers.questions import Question, require_bin_size
+from cassm_torch.data.readers.tables.layouts import numbers_the_rows, spike_columns
+from cassm_torch.data.readers.tables.options import TableOptions
+from cassm_torch.data.readers.tables.table import Table, codes_and_ids, value_of_each
+from cassm_torch.data.readers.verdicts import kept_units, marks_in, verdict_columns
+from cassm_torch.data.recording import Recording
+from cassm_torch.errors import InputError
+
+logger = logging.getLogger(__name__)
+
+_SAMPLE = 20_000  # spikes that show whether times are in seconds
+_LONGEST_USUAL_INTERVAL = 3.0  # seconds; half of all intervals longer suggests milliseconds
+
+
+def read_spike_rows(table: Table, options: TableOptions) -> Recording:
+    """A row holds a time and a unit, and perhaps a trial and more."""
+    options.refuse("a row for each spike", "axes", "behaviour", "columns")
+    table.require_even_rows()
+    time, unit_columns = time_and_unit_columns(table, options)
+    units, ids = number_units(table, unit_columns, chosen=options.unit_column is not None)
+    trial = table.column_for("trial", options.trial_column)
+    trials, trial_ids = np.zeros(table.n_rows, np.int64), np.zeros(1)
+    if trial is not None:
+        trials, trial_ids = codes_and_ids(table.columns[trial], sort=True)
+    sides = _unit_sides(table, options, units, len(ids))
+    kept = sides.pop("kept")
+    for column in table.find(options.conditions, "conditions"):
+        sides["conditions"] = value_of_each(table, column, trials, "trial")
+    times, rows = _times_and_rows(table, time, {time, trial, *unit_columns})
+    owners, in_trial = units[rows], trials[rows]
+    if lost := np.count_nonzero((owners < 0) | (in_trial < 0)):
+        logger.warning(f"Left out {lost:,} spikes of {table.source} that have no unit or trial.")
+    if lost or not kept.all():
+        wanted = (owners >= 0) & (in_trial >= 0) & kept[owners]
+        times, owners, in_trial = times[wanted], kept.cumsum()[owners[wanted]] - 1, in_trial[wanted]
+    ticks = _ticks_per_second(times, owners, in_trial, table.name(time), options)
+    spikes = Spikes(times / ticks, owners, ids[kept])
+    bin_size = require_bin_size(options.bin_size, table.source)
+    if trial is None or options.trials is not None:
+        options.refuse("spikes without a trial column", "span", "conditions")
+        return replace(bin_session(spikes, options.trials, options.window, bin_size), **sides)
+    if options.window is not None:
+        raise InputError(
+            f"{table.source} is cut into trials by {table.name(trial)}. Leave window out, or set "
+            "trial_column=False if its times are on one clock."
+        )
+    if trial_ids.dtype.kind == "i" and (absent := np.ptp(trial_ids) + 1 - len(trial_ids)):
+        logger.warning(f"{absent:,} numbers are absent from {table.name(trial)}, and get no trial.")
+    bounds = {
+        role: value_of_each(table, column, trials, "trial").astype(float) / ticks
+        for role in ("start", "stop")
+        for column in with_role(table.names, role)[:1]
+        if column in table.numeric
+    }
+    recording = _bin_by_trial(spikes, in_trial, len(trial_ids), bounds, options.span, bin_size)
+    return replace(recording, **sides)
+
+
+def read_unit_lists(table: Table, options: TableOptions, *, in_rows: bool) -> Recording:
+    """Each row, or each column, lists one unit's times. NaN or zeros fill up the shorter ones."""
+    unused = "axes", "behaviour", "conditions", "labels", "span", "time_column", "trial_column"
+    options.refuse("a list of times for each unit", *unused, "groups")
+    if with_role(table.names, "trial"):
+        raise InputError(f"{table.source} has a trial column. Save it with a row for each spike.")
+    columns = list(range(numbers_the_rows(table), len(table.columns)))
+    ids: Any = None
+    if in_rows and (column := _id_column(table, options, columns)) is not None:
+        codes, distinct = codes_and_ids(table.columns[column], sort=False)
+        ids, columns = distinct[codes], [i for i in columns if i != column]
+    columns = columns if options.columns is None else table.find(options.columns, "columns")
+    values = replace(table, uneven=None).matrix(columns).astype(float)
+    if not in_rows:
+        values, ids = values.T, table.names and np.array(table.names)[columns]
+    padding = np.logical_and.accumulate((np.isnan(values) | (values == 0))[:, ::-1], axis=1)
+    padding = padding[:, ::-1]
+    if zeros := np.count_nonzero(values[padding] == 0):
+        logger.warning(f"Took {zeros:,} zeros at the ends of the lists for padding, not spikes.")
+    spiked = ~padding & ~np.isnan(values)
+    times, owners = values[spiked], np.nonzero(spiked)[0]
+    name = table.name(columns[0]) if has_role(table.name(columns[0]), "time") else "each list"
+    times = times / _ticks_per_second(times, owners, np.zeros_like(owners), name, options)
+    spikes = Spikes(times, owners, np.arange(len(values)) if ids is None else ids)
+    bin_size = require_bin_size(options.bin_size, table.source)
+    return bin_session(spikes, options.trials, options.window, bin_size)
+
+
+def time_and_unit_columns(table: Table, options: TableOptions) -> tuple[int, list[int]]:
+    """By the options, by the names, or else by the numbers."""
+    time = table.column_for("time", options.time_column)
+    if options.time_column is None:
+        timed = with_role(table.names, "time")
+        time = next((i for i in timed if "spike" in words(table.name(i))), time)
+        time = next(iter(with_role(table.names, "sample")), None) if time is None else time
+    if options.unit_column is None:
+        # A bare "id" may number the spikes, so any other name of a unit comes first.
+        named = sorted(with_role(table.names, "unit"), key=lambda i: words(table.name(i)) == "id")
+        units = named[:1] or with_role(table.names, "channel")[:1]
+    else:
+        units = (
+            [] if options.unit_column is False else table.find(options.unit_column, "unit_column")
+        )
+    taken = {time, table.column_for("trial", options.trial_column), *units}
+    others = [i for i in range(numbers_the_rows(table), len(table.columns)) if i not in taken]
+    guessed = spike_columns(table)
+    if time is None:
+        candidates = [guessed[0]] if guessed else [i for i in others if i in table.numeric]
+        time = _only(table, candidates, "time")
+        others = [i for i in others if i != time]
+    if not units and others and options.unit_column is None:
+        candidates = [i for i in others if not guessed or i in guessed[1]]
+        units = [_only(table, candidates, "unit")]
+    return time, units
+
+
+def number_units(
+    table: Table, columns: list[int], *, chosen: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's unit, and the units' ids. Units may be numbered afresh on each tetrode."""
+    if not columns:
+        return np.zeros(table.n_rows, np.int64), np.arange(1)
+    codes, ids = _combined(table, columns)
+    if not len(ids):
+        raise InputError(f"{table.name(columns[0])} is empty. Set unit_column.")
+    for site in [] if chosen else with_role(table.names, "site", "channel"):
+        if site in columns or len((both := _combined(table, [site, *columns]))[1]) <= len(ids):
+            continue
+        if not has_role(table.name(site), "site"):
+            names = [table.name(column) for column in (site, *columns)]
+            raise Question(
+                f"One {names[-1]} comes with more than one {names[0]}. Set unit_column to {names} "
+                f"if units are numbered afresh on each, or else to {names[1:]}.",
+                [{"unit_column": names}, {"unit_column": names[1:]}],
+            )
+        (codes, ids), columns = both, [site, *columns]
+    return codes, ids
+
+
+def _combined(table: Table, columns: list[int]) -> tuple[np.ndarray, np.ndarray]:
+    codes, ids = codes_and_ids(table.columns[columns[0]], sort=True)
+    for column in columns[1:]:
+        inner, names = codes_and_ids(table.columns[column], sort=True)
+        pairs = np.where((codes < 0) | (inner < 0), np.nan, codes * len(names) + inner)
+        codes, used = codes_and_ids(pairs, sort=True)
+        ids = np.array([f"{ids[pair // len(names)]}/{names[pair % len(names)]}" for pair in used])
+    return codes, ids
+
+
+def _only(table: Table, candidates: list[int], role: str) -> int:
+    if len(candidates) != 1:
+        raise Question(
+            f"Which column of {table.source} gives each spike's {role}? Set {role}_column to its "
+            "name, or to its number from 0.",
+            [{f"{role}_column": table.name(i) if table.names else i} for i in candidates],
+        )
+    return candidates[0]
+
+
+def _id_column(table: Table, options: TableOptions, columns: list[int]) -> int | None:
+    column = table.column_for("unit", options.unit_column)
+    if column is not None or options.unit_column is False:
+        return column
+    first = table.columns[columns[0]]
+    if columns[0] not in table.numeric:
+        return columns[0]
+    if len(first) > 1 and (first % 1 == 0).all() and len(np.unique(first)) == len(first):
+        raise Question(
+            f"Does the first column of {table.source} number the units? Set unit_column to "
+            f"{columns[0]} if so, or to False if it holds their first spikes.",
+            [{"unit_column": columns[0]}, {"unit_column": False}],
+        )
+    return None
+
+
+def _unit_sides(
+    table: Table, options: TableOptions, units: np.ndarray, size: int
+) -> dict[str, Any]:
+    """Which units are `kept`, and their `labels`."""
+    marks = None
+    for name in verdict_columns(table.names or []):
+        column = table.find(name, "quality")[0]
+        if (
+            marks is None
+            and marks_in(name, np.asarray(pd.unique(table.columns[column]))) is not None
+        ):
+            marks = marks_in(name, value_of_each(table, column, units, "unit"))
+    kept = np.ones(size, bool)
+    if marks is None:
+        options.refuse("a table without a column of quality", "groups")
+    else:
+        kept = kept_units(marks, table.source, keep_all=options.keep_all, groups=options.groups)
+    columns = table.find(options.labels, "labels")
+    labels = [value_of_each(table, column, units, "unit").astype(str)[kept] for column in columns]
+    if not labels:
+        return {"kept": kept}
+    return {"kept": kept, "labels": labels[0] if len(labels) == 1 else np.column_stack(labels)}
+
+
+def _times_and_rows(
+    table: Table, time: int, used: set[int | None]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each spike's time and row. A row may list several, count several, or have none."""
+    if time not in table.numeric:
+        cells = [re.findall(r"[^\s,;\[\]()]+", x) for x in table.columns[time].categories] + [[]]
+        try:
+            lists = [np.array(cell, float) for cell in cells]
+        except ValueError:
+            return table.numbers(time), np.arange(0)  # which raises, and names the cell
+        trains = [lists[code] for code in table.columns[time].codes]
+        return np.concatenate(trains), np.repeat(np.arange(len(trains)), list(map(len, trains)))
+    rows = np.flatnonzero(~np.isnan(times := table.numbers(time).astype(float, copy=False)))
+    if len(rows) < len(times):
+        logger.warning(f"{len(times) - len(rows):,} rows have no time, and count as no spike.")
+    for column in [i for i in with_role(table.names, "count") if i not in used][:1]:
+        counts = table.numbers(column)[rows]
+        if not ((counts >= 0) & (counts % 1 == 0)).all() or counts.sum() > 1000 * len(rows):
+            raise InputError(f"{table.name(column)} must count spikes. Mend or rename it.")
+        logger.warning(f"Each row stands for as many spikes as its {table.name(column)} says.")
+        rows = np.repeat(rows, counts.astype(np.int64))
+    return times[rows], rows
+
+
+def _ticks_per_second(
+    times: np.ndarray, units: np.ndarray, trials: np.ndarray, name: str, options: TableOptions
+) -> float:
+    if not np.isfinite(times).any():
+        raise InputError("There is no spike with a finite time, so there is nothing to bin.")
+    if (ticks := options.ticks_per_second(name)) is not None:
+        return ticks
+    if has_role(name, "sample"):
+        raise InputError(f"{name} counts samples. Set sample_rate, in hertz.")
+    times, units, trials = times[:_SAMPLE], units[:_SAMPLE], trials[:_SAMPLE]
+    order = np.lexsort((times, units, trials))
+    gaps = np.diff(times[order])[(np.diff(units[order]) == 0) & (np.diff(trials[order]) == 0)]
+    gaps = gaps[gaps > 0]
+    if (times % 1 == 0).all() or gaps.size and np.median(gaps) > _LONGEST_USUAL_INTERVAL:
+        raise Question(
+            f"The times in {name} look like milliseconds or samples, not seconds. Set time_unit "
+            "to ms, us or s, or set sample_rate if they count samples.",
+            [{"time_unit": "ms"}, {"time_unit": "s"}, {"sample_rate": 30000}],
+        )
+    return 1.0
+
+
+def _bin_by_trial(
+    spikes: Spikes,
+    trials: np.ndarray,
+    n_trials: int,
+    bounds: dict[str, np.ndarray],
+    span: Any,
+    bin_size: float,
+) -> Recording:
+    """Times run on one clock if no two trials overlap, and otherwise restart in each trial."""
+    extremes = pd.Series(spikes.times).groupby(trials).agg(["min", "max"])
+    ordered = extremes.sort_values("min").to_numpy()
+    one_clock = len(extremes) == n_trials and (ordered[1:, 0] > ordered[:-1, 1]).all()
+    if one_clock and "start" in bounds:
+        one_clock = np.mean(spikes.times >= bounds["start"][trials]) > 0.5
+    if not one_clock or (span is not None and "start" not in bounds):
+        recording = bin_aligned(spikes, trials, n_trials, span, bin_size)
+        return replace(recording, start_times=bounds.get("start"))
+    slack = clock_slack(spikes.times)
+    starts = bounds.get(
+        "start", np.floor((extremes["min"].to_numpy() + slack) / bin_size) * bin_size
+    )
+    lasts = np.floor((extremes["max"].to_numpy() - starts + slack) / bin_size)
+    stops = bounds.get("stop", starts + (lasts + 1) * bin_size)
+    if span is not None:
+        starts, stops = (starts + edge for edge in checked_span(span))
+    if "start" not in bounds:
+        logger.warning(
+            "The times run on one clock, so each trial lasts from its first spike to its last. "
+            "Columns named trial_start and trial_stop would give its bounds."
+        )
+    stops = np.maximum(stops, starts + bin_size)
+    return bin_trials(spikes, np.column_stack([starts, stops]), bin_size)
