@@ -1,5 +1,6 @@
 """The `cassm-torch` command. It imports nothing heavy until a command runs."""
 
+import io
 import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -19,14 +20,14 @@ class Command:
 
     def overrides(self, arguments: list[str]) -> list[str]:
         """The arguments as Hydra takes them."""
-        from hydra.core.override_parser.types import Quote, QuotedString
+        from cassm_torch.commands.arguments import for_hydra, quoted
 
         parts = (word.partition("=") for word in arguments)
         words = [self.aliases.get(key, key) + sign + value for key, sign, value in parts]
         named = any(word.startswith(f"{self.bare}=") for word in words)
         if self.bare and words and not named and not words[0].startswith("-"):
-            words[0] = f"{self.bare}={QuotedString(arguments[0], Quote.double).with_quotes()}"
-        return words
+            words[0] = f"{self.bare}={quoted(arguments[0])}"
+        return for_hydra(words)
 
 
 COMMANDS = {
@@ -50,6 +51,9 @@ examples:
 
 def main() -> int:
     arguments = sys.argv[1:]
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        # Windows writes to a pipe or a file in a code page, which lacks most letters.
+        sys.stdout.reconfigure(errors="backslashreplace")
     if not arguments or arguments[0] in ("-h", "--help"):
         listing = "\n".join(f"  {name:<10}{entry.summary}" for name, entry in COMMANDS.items())
         print(f"usage: cassm-torch COMMAND key=value ...\n\ncommands:\n{listing}\n\n{_EXAMPLES}")

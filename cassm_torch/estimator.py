@@ -15,10 +15,13 @@ from torch import Tensor, nn
 from cassm_torch.choices import require_integer
 from cassm_torch.data.batches import Windows, read_batch
 from cassm_torch.data.checks import checked_inputs
+from cassm_torch.data.conversion import shape_of
 from cassm_torch.data.datamodules import RecordingDataModule
 from cassm_torch.data.readers.objects import as_recording
 from cassm_torch.data.recording import Recording
+from cassm_torch.data.selection import pick_units
 from cassm_torch.errors import InputError
+from cassm_torch.gpus import gpu_is_usable
 from cassm_torch.model.footprint import Job
 from cassm_torch.model.likelihoods.registry import check_settings
 from cassm_torch.model.settings import ModelSettings
@@ -158,7 +161,7 @@ class CASSM:
         mean of its own. `inputs` are known (trial, time, input) signals, such as a stimulus. A
         model fitted with either needs it in later calls too.
         """
-        shape: Any = getattr(y.values if isinstance(y, Recording) else y, "shape", ())
+        shape = shape_of(y.values if isinstance(y, Recording) else y)
         if len(shape) == 3:
             # The least that any fit needs: a hopeless one is refused before its data are read.
             Job(self.settings, 1, 1, shape[2], training=True).require_room([], self.device)
@@ -382,6 +385,7 @@ class CASSM:
     def _checked(self, y: Any, conditions: Any = None, inputs: Any = None) -> Recording:
         sizes = self.module.sizes
         recording = as_recording(y, bin_size=sizes.bin_size, conditions=conditions, inputs=inputs)
+        recording = pick_units(recording, self.module.unit_ids)
         self._require_neurons(recording.values.shape[2])
         self._require_ids(recording.unit_ids)
         self._require_inputs(recording.inputs)
@@ -421,7 +425,7 @@ class CASSM:
 
 def _checked_device(name: str) -> torch.device:
     if name == "auto":
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+        return torch.device("cuda" if gpu_is_usable() else "cpu")
     try:
         device = torch.device(name)
     except (RuntimeError, TypeError):
@@ -429,6 +433,8 @@ def _checked_device(name: str) -> torch.device:
     # Apple's MPS has no float64, which the factorisations need.
     if device is None or device.type not in ("cpu", "cuda"):
         raise InputError(f'device is {name!r}. Use "auto", "cpu" or "cuda".')
-    if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
+    if device.type == "cuda" and not (
+        gpu_is_usable(required=True) and (device.index or 0) < torch.cuda.device_count()
+    ):
         raise InputError(f'device is {name!r}, but PyTorch finds no such GPU. Use device="cpu".')
     return device

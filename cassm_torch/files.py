@@ -1,8 +1,10 @@
 """Writing a file so that a reader, or a crash, never meets half of it."""
 
+import csv
 import os
+import sys
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -10,6 +12,10 @@ from typing import Any
 import h5py
 
 from cassm_torch.errors import InputError
+
+
+class FileInUseError(InputError, PermissionError):
+    """A file that can't be replaced, as on Windows while Excel has it open."""
 
 
 @contextmanager
@@ -34,9 +40,35 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
         yield temporary
         with temporary.open("rb+") as file:
             os.fsync(file.fileno())
-        temporary.replace(target)
+        try:
+            temporary.replace(target)
+        except PermissionError as error:
+            raise FileInUseError(
+                f"Can't replace {path}. Close any program that has it open, or check permissions."
+            ) from error
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def write_csv(path: str | os.PathLike[str], rows: Iterable[Iterable[Any]]) -> None:
+    """Write a table atomically, so that a spreadsheet takes none of its text for a formula."""
+    # Excel needs the byte-order mark to recognise UTF-8.
+    encoding = "utf-8-sig" if sys.platform == "win32" else "utf-8"
+    with atomic_path(path) as temporary, temporary.open("w", newline="", encoding=encoding) as file:
+        csv.writer(file).writerows([_as_text(cell) for cell in row] for row in rows)
+
+
+def _as_text(cell: Any) -> Any:
+    formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{cell}" if formula else cell
+
+
+def read_run_text(path: Path) -> str:
+    """A run's text file. Version 0.1 wrote those in Windows' code page there."""
+    try:
+        return path.read_text("utf-8-sig")
+    except UnicodeDecodeError:
+        return path.read_text("cp1252", errors="replace")
 
 
 @contextmanager

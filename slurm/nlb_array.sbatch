@@ -38,5 +38,6 @@ if [ -e "$folder/metrics.json" ]; then
     echo "$folder holds a finished run, which stays as it is."
     exit
 fi
-srun --cpus-per-task="$SLURM_CPUS_PER_TASK" cassm-torch train "experiment=$name${VARIANT:-}" \
-    trainer=gpu "data.path='$data/$dandiset'" "seed=$seed" "output_dir='$folder'" "$@"
+# Without --wait=0, a site's WaitTime ends the first task while it still writes the results.
+srun --wait=0 --cpus-per-task="$SLURM_CPUS_PER_TASK" cassm-torch train "experiment=$name${VARIANT:-}" \
+    trainer=gpu "data.path=$data/$dandiset" "seed=$seed" "output_dir=$folder" "$@"

@@ -15,4 +15,5 @@
 set -euo pipefail
 
 # SLURM sends the signal to what srun starts, not to this script.
-srun --cpus-per-task="$SLURM_CPUS_PER_TASK" cassm-torch train trainer=gpu "$@"
+# Without --wait=0, a site's WaitTime ends the first task while it still writes the results.
+srun --wait=0 --cpus-per-task="$SLURM_CPUS_PER_TASK" cassm-torch train trainer=gpu "$@"

@@ -16,5 +16,6 @@
 set -euo pipefail
 
 # Without --kill-on-bad-exit, the other tasks would wait for one that has failed.
-srun --cpus-per-task="$SLURM_CPUS_PER_TASK" --kill-on-bad-exit=1 cassm-torch train trainer=ddp \
-    trainer.num_nodes="$SLURM_JOB_NUM_NODES" trainer.devices="$SLURM_NTASKS_PER_NODE" "$@"
+# Without --wait=0, a site's WaitTime ends the first task while it still writes the results.
+srun --wait=0 --cpus-per-task="$SLURM_CPUS_PER_TASK" --kill-on-bad-exit=1 cassm-torch train \
+    trainer=ddp trainer.num_nodes="$SLURM_JOB_NUM_NODES" trainer.devices="$SLURM_NTASKS_PER_NODE" "$@"

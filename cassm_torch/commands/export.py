@@ -9,6 +9,7 @@ from cassm_torch.data.nlb.datamodule import nlb_datamodule
 from cassm_torch.data.nlb.submission import Entry, group_names, write_submission
 from cassm_torch.errors import InputError, MissingFileError
 from cassm_torch.estimator import CASSM
+from cassm_torch.files import read_run_text
 from cassm_torch.runs.nlb import infer_entry
 
 _DATA_KEYS = ("name", "path", "phase")
@@ -39,7 +40,7 @@ def _job(item: Any, shared: dict[str, Any]) -> tuple[Path, dict[str, str]]:
     if path.is_dir():
         if not (path / "config.yaml").is_file():
             raise InputError(f"{path} has no config.yaml. Give a finished run, or a saved model.")
-        saved: Any = OmegaConf.to_container(OmegaConf.load(path / "config.yaml"))
+        saved: Any = OmegaConf.to_container(OmegaConf.create(read_run_text(path / "config.yaml")))
         trained, path = saved.get("data", {}), path / "model.pt"
     data = {"phase": "val"}
     for source in (trained, shared, own):

@@ -1,6 +1,6 @@
 """`cassm-torch gather`: one table of the runs in a folder."""
 
-import csv
+import io
 import json
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -10,7 +10,7 @@ import yaml  # type: ignore[import-untyped]
 from omegaconf import DictConfig, OmegaConf
 
 from cassm_torch.errors import InputError, MissingFileError
-from cassm_torch.files import atomic_path
+from cassm_torch.files import read_run_text, write_csv
 
 
 class _Run(NamedTuple):
@@ -34,8 +34,7 @@ def run(config: DictConfig) -> None:
         print("  ".join(map(str.ljust, row, widths)).rstrip())
     print(f"\n{sum(run.status == 'finished' for run in runs)} of {len(runs)} runs are finished.")
     if config.output is not None:
-        with atomic_path(str(config.output)) as path, path.open("w", newline="") as file:
-            csv.writer(file).writerows(table)
+        write_csv(str(config.output), table)
 
 
 def _run_folders(folder: Path) -> list[Path]:
@@ -48,13 +47,17 @@ def _run_folders(folder: Path) -> list[Path]:
 def _read(path: Path, root: Path) -> _Run:
     name = str(path.relative_to(root))
     try:
-        settings = _load(path / "config.yaml", lambda p: OmegaConf.to_container(OmegaConf.load(p)))
+        settings = _load(path / "config.yaml", _read_config)
         metrics = _load(path / "metrics.json", lambda p: json.loads(p.read_bytes()))
     except InputError as error:
         return _Run(name, str(error), {}, {})
     settings.pop("output_dir", None)
     status = "finished" if (path / "metrics.json").exists() else "unfinished"
     return _Run(name, status, settings, metrics)
+
+
+def _read_config(path: Path) -> Any:
+    return OmegaConf.to_container(OmegaConf.load(io.StringIO(read_run_text(path))))
 
 
 def _load(path: Path, parse: Callable[[Path], Any]) -> dict[str, Any]:

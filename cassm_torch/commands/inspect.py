@@ -1,36 +1,34 @@
-"""`cassm-torch inspect`: what a file holds, and the `train` line that fits it."""
+"""`cassm-torch inspect`: what a file holds, and the `train` line for each way to read it."""
 
-import re
-import shlex
 from pathlib import Path
-from typing import Any
 
 from omegaconf import DictConfig
 
-from cassm_torch.data.readers.loading import describe
+from cassm_torch.commands.arguments import for_shell
+from cassm_torch.data.readers.inventory import Reading, describe
+from cassm_torch.data.readers.questions import UNKNOWN_BIN_SIZE
 
 
 def run(config: DictConfig) -> None:
     path = Path(str(config.path)).expanduser()
-    lines, overrides = describe(path)
-    settings = {"path": str(path)} | {k.removeprefix("data."): v for k, v in overrides.items()}
-    words = [shlex.quote(f"data.{key}={_literal(value)}") for key, value in settings.items()]
+    lines, readings = describe(path)
     print(path, *(f"  {line}" for line in lines), sep="\n")
-    # `describe` writes in capitals what only the user can know.
-    blanks = any(
-        isinstance(value, str) and value.isupper() and key not in ("key", "series")
-        for key, value in overrides.items()
-    )
-    print("\nTo fit it, fill in the capitals:" if blanks else "\nTo fit it:")
-    print("  cassm-torch train data=file", *words)
+    if any(UNKNOWN_BIN_SIZE.items() <= reading.options.items() for reading in readings):
+        print(
+            "\nThe file doesn't give its bin size, so data.bin_size=1 counts time in bins. Put the"
+            "\nseconds from one bin to the next in its place. data.window=SECONDS cuts a long"
+            "\nsession into trials."
+        )
+    if len(readings) > 1:
+        print(f"\nThe file can be read in {len(readings)} ways. Choose the one that is right.")
+    for reading in readings:
+        settings = {"path": str(path)} | reading.options
+        print(f"\nTo fit it{_as_what(reading)}:", *(f"  ({x})" for x in reading.notes), sep="\n")
+        words = (for_shell(f"data.{key}", value) for key, value in settings.items())
+        print("  cassm-torch train data=file", *words)
 
 
-def _literal(value: Any) -> str:
-    """A value as Hydra reads it back."""
-    if isinstance(value, list | tuple):
-        return f"[{','.join(map(_literal, value))}]"
-    if not isinstance(value, str):
-        return "null" if value is None else str(value)
-    if re.fullmatch(r"[A-Za-z_/.][\w/.+-]*", value, re.ASCII):
-        return value
-    return '"' + value.replace('"', '\\"') + '"'
+def _as_what(reading: Reading) -> str:
+    if reading.shape is None:
+        return ""
+    return " as {:,} trial(s) x {:,} bins x {:,} neurons".format(*reading.shape)

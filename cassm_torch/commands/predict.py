@@ -1,7 +1,9 @@
 """`cassm-torch predict`: apply a saved model to a recording."""
 
 import inspect
+import logging
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +11,11 @@ from hydra.utils import get_object
 from omegaconf import DictConfig, OmegaConf
 
 from cassm_torch.data.recording import Recording
+from cassm_torch.data.selection import pick_units, positions_of
 from cassm_torch.errors import InputError
 from cassm_torch.estimator import CASSM
+
+logger = logging.getLogger(__name__)
 
 
 def run(config: DictConfig) -> None:
@@ -24,7 +29,7 @@ def run(config: DictConfig) -> None:
     if output.exists():
         raise InputError(f"{output} exists. Choose another output, or remove it.")
     model = CASSM.load(model_path, device=settings["device"])
-    recording = _read(settings["data"], model.module.sizes.bin_size)
+    recording = _read_units_of(model, settings["data"])
     if (found := recording.values.shape[2]) != (expected := model.module.sizes.n_neurons):
         raise InputError(
             f"The data have {found} neurons, and {model_path} was fitted to {expected}. "
@@ -37,16 +42,30 @@ def run(config: DictConfig) -> None:
     print(f"{posterior} is in {output}")
 
 
+def _read_units_of(model: CASSM, options: dict[str, Any]) -> Recording:
+    """The model's units, even those that the file marks as rejected."""
+    ids, sizes = model.module.unit_ids, model.module.sizes
+    recording = _read(dict(options), sizes.bin_size)
+    named = positions_of(ids, ids) is not None  # Ids that repeat name nothing.
+    if named and positions_of(ids, recording.unit_ids) is not None:
+        return pick_units(recording, ids, reorder=True)
+    if recording.unit_ids is not None and options.get("keep_all") is False:
+        logger.info("Reading the data again with every cell and unit, to find those of the model.")
+        whole = pick_units(_read(options | {"keep_all": True}, sizes.bin_size), ids, reorder=True)
+        if whole.values.shape[2] == sizes.n_neurons:
+            recording = whole
+    repeated = ids is not None and not named
+    return replace(recording, unit_ids=None) if repeated else recording
+
+
 def _read(options: dict[str, Any], bin_size: float) -> Recording:
     target, given = get_object(options.pop("_target_")), options.pop("bin_size")
-    if given is not None and not (
-        isinstance(given, int | float) and math.isclose(given, bin_size, rel_tol=1e-6)
-    ):
+    if isinstance(given, int | float) and not math.isclose(given, bin_size, rel_tol=1e-6):
         raise InputError(
             f"data.bin_size is {given}, but the model has bins of {bin_size:g} s. Leave it out."
         )
     if "path" in options or "bin_size" in inspect.signature(target).parameters:
-        options["bin_size"] = bin_size
+        options["bin_size"] = given if isinstance(given, str) else bin_size
     if "test_fraction" in options:
         options["test_fraction"] = 0.0  # A split would copy the recording for nothing.
     try:

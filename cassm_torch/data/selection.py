@@ -23,11 +23,18 @@ def positions_of(wanted: np.ndarray | None, ids: np.ndarray | None) -> np.ndarra
     return np.array([position[name] for name in names])
 
 
-def pick_units(recording: Recording, fitted_ids: np.ndarray | None) -> Recording:
-    """The units of a fit, in its order, if the recording has them all. Otherwise it stays whole."""
+def pick_units(
+    recording: Recording, fitted_ids: np.ndarray | None, *, reorder: bool = False
+) -> Recording:
+    """The units of a fit, in its order, if the recording has them among others.
+
+    One with just those units in another order stays as it is, unless `reorder` is set.
+    """
     n_neurons = recording.values.shape[2]
     columns = positions_of(fitted_ids, recording.unit_ids)
     if columns is None or np.array_equal(columns, np.arange(n_neurons)):
+        return recording
+    if len(columns) == n_neurons and not reorder:
         return recording
     logger.warning(
         f"Took the model's {len(columns):,} units from the data's {n_neurons:,} by their ids. "

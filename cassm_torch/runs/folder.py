@@ -2,12 +2,10 @@
 
 import json
 import math
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
@@ -32,32 +30,6 @@ def run_folder(config: DictConfig) -> Path:
     # An earlier release, which had fewer keys, gave the same command another name.
     others = [] if folder.exists() else sorted(parent.glob("[0-9a-f]" * 8))
     return next((other for other in others if as_started(other, settings)), folder)
-
-
-@contextmanager
-def locked(folder: Path) -> Iterator[None]:
-    """Keep other processes out. The system frees the lock however this process ends."""
-    is_new, lock = not folder.exists(), FileLock(folder / ".lock", timeout=0)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        lock.acquire()
-    except Timeout:
-        raise InputError(
-            f"Another process is training in {folder}. Wait for it, or choose another output_dir."
-        ) from None
-    except OSError as error:
-        raise InputError(
-            f"Can't write in {folder}: {error.strerror}. Choose another output_dir."
-        ) from error
-    try:
-        yield
-    finally:
-        lock.release()
-        # A run that was refused before it began leaves nothing.
-        if is_new and {path.name for path in folder.iterdir()} <= {".lock"}:
-            with suppress(OSError):
-                (folder / ".lock").unlink(missing_ok=True)
-                folder.rmdir()
 
 
 def clear_partial_files(folder: Path) -> None:

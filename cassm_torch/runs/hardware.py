@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-import torch
 from lightning_fabric.plugins.environments import LightningEnvironment, SLURMEnvironment
 
 from cassm_torch.errors import InputError
+from cassm_torch.gpus import gpu_is_usable
 
 
 def is_distributed(settings: Mapping[str, Any]) -> bool:
@@ -26,12 +26,13 @@ def trainer_options(settings: Mapping[str, Any]) -> dict[str, Any]:
             "For double precision, set model.dtype=float64."
         )
     # Lightning's "auto" and "gpu" may take Apple's MPS, which has no float64.
-    accelerator, has_gpu = options.get("accelerator", "auto"), torch.cuda.is_available()
+    accelerator = options.get("accelerator", "auto")
     if accelerator not in ("auto", "cpu", "gpu", "cuda"):
         raise InputError(f"trainer.accelerator is {accelerator!r}. Use auto, cpu or cuda.")
+    has_gpu = accelerator != "cpu" and gpu_is_usable(required=accelerator != "auto")
     if accelerator in ("gpu", "cuda") and not has_gpu:
         raise InputError("PyTorch finds no CUDA GPU. Set trainer.accelerator=cpu.")
-    options["accelerator"] = "cuda" if has_gpu and accelerator != "cpu" else "cpu"
+    options["accelerator"] = "cuda" if has_gpu else "cpu"
     if not is_distributed(settings):
         return {**options, "plugins": [LightningEnvironment()]}
     if options.get("strategy", "auto") in ("auto", "ddp"):

@@ -1,14 +1,17 @@
 """A run's losses in a CSV file and, if asked, in wandb with its scores and figures."""
 
-import csv
 import io
+import logging
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from cassm_torch.errors import InputError
 from cassm_torch.evaluation.report.page import Picture
-from cassm_torch.files import atomic_path
+from cassm_torch.files import FileInUseError, write_csv
+
+logger = logging.getLogger(__name__)
 
 
 class RunLog:
@@ -21,6 +24,7 @@ class RunLog:
             raise InputError(f"logger.name is {self.name!r}. Use logger=csv or logger=wandb.")
         self._run: Any = None
         self._sent = 0
+        self._unwritten: list[list[Any]] | None = None
 
     def start(self, record: Mapping[str, Any]) -> None:
         if self.name != "wandb":
@@ -31,7 +35,7 @@ class RunLog:
         offline = options.pop("offline")
         try:
             self._run = wandb.init(
-                **{"dir": self.folder, "name": options.pop("run_name"), **options},
+                **{"dir": str(self.folder), "name": options.pop("run_name"), **options},
                 id=record["id"],
                 resume=None if offline else "allow",
                 mode="offline" if offline else None,
@@ -47,11 +51,9 @@ class RunLog:
 
     def epochs(self, history: list[dict[str, float]]) -> None:
         if history:
-            table = self.folder / "log" / "metrics.csv"
-            with atomic_path(table) as path, path.open("w", newline="") as file:
-                writer = csv.DictWriter(file, list(history[0]))
-                writer.writeheader()
-                writer.writerows(history)
+            self._write_table(
+                [list(history[0]), *([row.get(x) for x in history[0]] for row in history)]
+            )
         if self._run is not None:
             for row in history[self._sent :]:
                 self._run.log(dict(row), step=int(row["epoch"]), commit=True)
@@ -74,6 +76,26 @@ class RunLog:
 
     def close(self, *, failed: bool) -> None:
         """The next run of a sweep would otherwise log into this one."""
+        if self._unwritten is not None and not failed:
+            self._write_table(self._unwritten)
         if self._run is not None:
             self._run.finish(exit_code=int(failed))
             self._run = None
+
+    def _write_table(self, rows: list[list[Any]]) -> None:
+        """While another program holds the table, a second one beside it has the new rows."""
+        table, spare = (self.folder / "log" / name for name in ("metrics.csv", "metrics-new.csv"))
+        try:
+            write_csv(table, rows)
+        except FileInUseError:
+            if self._unwritten is None:
+                logger.warning(
+                    f"{table} is open in another program. Until it is closed, see {spare}."
+                )
+            self._unwritten = rows
+            with suppress(FileInUseError):
+                write_csv(spare, rows)
+        else:
+            self._unwritten = None
+            with suppress(OSError):
+                spare.unlink(missing_ok=True)

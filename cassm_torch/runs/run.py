@@ -25,7 +25,6 @@ from cassm_torch.runs.folder import (
     clear_partial_files,
     finished_metrics,
     in_sweep,
-    locked,
     require_same_run,
     require_unfinished,
     run_folder,
@@ -34,6 +33,7 @@ from cassm_torch.runs.folder import (
     write_record,
 )
 from cassm_torch.runs.hardware import is_distributed, trainer_options
+from cassm_torch.runs.lock import locked
 from cassm_torch.runs.log import RunLog
 from cassm_torch.runs.nlb import require_count_likelihood, submit
 from cassm_torch.runs.record import as_started, config_fingerprint, data_fingerprint, versions

@@ -7,7 +7,7 @@ import os
 import signal
 import subprocess
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 # sbatch scripts send SIGUSR1 and submitit sends SIGUSR2. Windows has neither.
@@ -15,6 +15,17 @@ _REQUEUE = [getattr(signal, name) for name in ("SIGUSR1", "SIGUSR2") if hasattr(
 _HANDLED = [*_REQUEUE, signal.SIGTERM]
 # How long a signal waits for the epoch to end. SLURM kills a job 30 s after its SIGTERM.
 GRACE_SECONDS = 20.0
+_cleanups: list[Callable[[], None]] = []
+
+
+@contextmanager
+def before_abrupt_exit(cleanup: Callable[[], None]) -> Iterator[None]:
+    """Call `cleanup` if a signal ends the process within the block, which skips `finally`."""
+    _cleanups.append(cleanup)
+    try:
+        yield
+    finally:
+        _cleanups.remove(cleanup)
 
 
 def launched_as_first() -> bool:
@@ -96,8 +107,11 @@ class Signals:
     def _exit(self) -> None:
         with self.writing:
             if not self._leaving:
+                status = self.leave(self.received)
+                for cleanup in _cleanups:
+                    cleanup()
                 # An exception could be swallowed by whichever library the signal interrupted.
-                os._exit(self.leave(self.received))
+                os._exit(status)
 
 
 def _requeue() -> str:

@@ -18,6 +18,8 @@ hydra:
     signal_delay_s: 120
     # submitit itself requeues a job that is signalled before or after training.
     max_num_timeout: 20
+    # srun's --wait=0. A site's WaitTime would end the first task while it writes the results.
+    setup: [export SLURM_WAIT=0]
     stderr_to_stdout: true
     name: cassm
     submitit_folder: ${hydra.sweep.dir}/%j

@@ -12,7 +12,7 @@ from scipy.io import loadmat, savemat
 
 from cassm_torch import CASSM, InputError, bin_spikes, load_recording
 from cassm_torch.data.readers import layout
-from cassm_torch.data.readers.loading import describe
+from cassm_torch.data.readers.inventory import describe
 from cassm_torch.data.readers.objects import as_recording
 
 Y = np.arange(60.0).reshape(3, 5, 4)
@@ -40,7 +40,7 @@ def test_arrays_load_in_any_order_and_faults_are_named(tmp_path, name):
         recording = load_recording(path, bin_size=1, key="y", axes=axes, locations="xy")
         assert_array_equal(recording.values, Y)
         assert_array_equal(recording.locations, Y[0].T)
-    assert describe(path)[1]["key"] == "y"
+    assert describe(path)[1][0].options["key"] == "y"
     with pytest.raises(InputError, match="named z.*xy"):
         load_recording(path, bin_size=1, key="z")
     with pytest.raises(InputError, match="Which axis"):

@@ -137,7 +137,9 @@ def test_imaging_keeps_its_frames_and_the_centres_of_its_rois(tmp_path, mask):
     assert_allclose(recording.values[0], frames, rtol=1e-6)
     assert_array_equal(recording.locations, [[2, 3], [0, 3]])
     assert_array_equal(recording.unit_ids, [2, 0])
-    assert_allclose(read_nwb(path, bin_size=None, **describe_nwb(path)[1]).values, recording.values)
+    assert_allclose(
+        read_nwb(path, bin_size=None, **describe_nwb(path)[1][0]).values, recording.values
+    )
     with pytest.raises(InputError, match="a frame every"):
         read_nwb(path, bin_size=0.02)
 

@@ -68,9 +68,10 @@ def describe(path: str | os.PathLike[str]) -> tuple[list[str], list[Reading]]:
 
 def _tried(path: Path, options: Options, errors: list[InputError]) -> Iterator[Reading]:
     """The readings that these options lead to, with every answer to each question on the way."""
+    arguments: Options = {"path": path} | options
     try:
         with _warnings() as notes:
-            recording = load_recording(**{"path": path} | options)
+            recording = load_recording(**arguments)
     except InputError as error:
         for answer in error.answers if isinstance(error, Question) else []:
             if options | answer != options:

@@ -72,8 +72,8 @@ def join_trials(items: list | tuple, bin_size: float | None) -> Recording:
                     "trial the same names, with NaN for absent neurons, or give plain arrays."
                 )
             values = values[..., [names.index(name) for name in wanted]]
-        lengths = [values.shape[1]] * len(values) if part.lengths is None else part.lengths
-        trials += [trial[:length] for trial, length in zip(values, lengths, strict=True)]
+        sizes = [values.shape[1]] * len(values) if part.lengths is None else part.lengths
+        trials += [trial[:length] for trial, length in zip(values, sizes, strict=True)]
     stacked, lengths = stack_trials(trials)
     starts = [part.start_times for part in parts if part.start_times is not None]
     joined = np.concatenate(starts) if len(starts) == len(parts) else np.zeros(2)
@@ -121,7 +121,7 @@ def _from_xarray(data: Any, bin_size: float | None) -> Recording:
     if dims["neuron"] in data.coords:
         ids = np.array(data.coords[dims["neuron"]].values.tolist())
         ids = ids if ids.ndim == 1 else np.array(["/".join(row) for row in ids.astype(str)])
-    clock = data.coords[dims["time"]] if dims["time"] in data.coords else None
+    clock = dict(data.coords).get(dims["time"])
     if clock is None or clock.dtype.kind not in "iufmM" or len(clock) < 2:
         return Recording(values, _known(bin_size), unit_ids=ids)
     times, unit = clock.values, unit_of_time(clock.attrs.get("units", dims["time"]))

@@ -111,7 +111,9 @@ def _from_hdf5(item: Any) -> Any:
     kind = np.asarray(item.attrs.get("MATLAB_class", "")).astype(str).item()
     if isinstance(item, h5py.Group):
         if "MATLAB_sparse" in item.attrs:
-            parts = [item[name][()] if name in item else [] for name in ("data", "ir", "jc")]
+            parts: list[Any] = [
+                item[name][()] if name in item else [] for name in ("data", "ir", "jc")
+            ]
             shape = int(item.attrs["MATLAB_sparse"]), len(parts[2]) - 1
             indices = (np.asarray(part, np.int64) for part in parts[1:])
             matrix = sparse.csc_matrix((parts[0], *indices), shape)

@@ -135,8 +135,8 @@ def _list_of_trains(cells: Cells, source: str, options: TableOptions) -> Table |
         return None
     if options.layout != "spike_rows":
         raise Question(
-            f'Each cell of {source} may hold spike times. If each is a unit, set layout="spike_rows". '
-            "If they are trials, read them yourself and call cassm_torch.bin_spikes.",
+            f"Each cell of {source} may hold spike times. If each is a unit, set "
+            'layout="spike_rows". If they are trials, read them yourself and call bin_spikes.',
             [{"layout": "spike_rows"}],
         )
     # A row without a time keeps the place of a unit that never fires.

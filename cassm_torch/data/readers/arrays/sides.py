@@ -72,7 +72,7 @@ def named_labels(arrays: NamedArrays, keys: Any) -> np.ndarray:
 def named_signal(
     arrays: NamedArrays, key: str, recording: Recording, axes: tuple[str, ...]
 ) -> np.ndarray:
-    """A signal as (trial, time, channel). `axes` are the activity's, and settle what is in doubt."""
+    """A signal as (trial, time, channel). `axes` are the activity's, and settle any doubt."""
     n_trials, n_bins, _ = recording.values.shape
     lengths = np.full(n_trials, n_bins) if recording.lengths is None else recording.lengths
     entry = arrays.entries[name := arrays.name_of(key, "behaviour")]

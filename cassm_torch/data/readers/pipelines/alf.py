@@ -31,7 +31,7 @@ def read_alf(
     groups: Any = None,
     keep_all: bool = False,
 ) -> Recording:
-    """Without `window`, the trials are those of `trials.intervals`, if the session has that file."""
+    """Without `window`, the trials are those of `trials.intervals`, if the session has it."""
     bin_size = require_bin_size(bin_size, folder)
     times_file, clusters_file = (alf_file(folder, f"spikes.{x}") for x in ("times", "clusters"))
     if times_file is None or clusters_file is None:

@@ -149,7 +149,7 @@ def _cells(
     padding = np.logical_and.accumulate(empty[:, ::-1], axis=1)[:, ::-1] & ~blank[:, None]
     if padding.any():
         logger.warning(
-            f"The last frames of {padding[:, -1].sum():,} ROIs are zeros that pad them, and are NaN."
+            f"The last frames of {padding[:, -1].sum():,} ROIs are padding, and are now NaN."
         )
         values = values.astype(np.result_type(values, np.float32))
         values[padding] = np.nan

@@ -20,6 +20,9 @@ _TOP_ROWS = 400  # room for titles and comments, and enough data after them to s
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 # A spreadsheet's errors, such as #DIV/0!, start with the same sign as a comment.
 _COMMENT = re.compile(rb'^ *"?#(?![A-Z/0#]+[!?]?(?:[\t;|," ]|$)).*$', re.MULTILINE)
+# Before 3.1, pandas' default parser can miss a number's last bit.
+_OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+_EXACT = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
 _MISSING = [form(word) for word in MISSING for form in (str.lower, str.upper, str.title)] + ["NaN"]
 
 
@@ -97,7 +100,7 @@ def _read_cells(
                 skip_blank_lines=False,
                 keep_default_na=False,
                 na_values=_MISSING,
-                float_precision="round_trip",
+                **_EXACT,
             )
     except (pd.errors.ParserError, OverflowError) as error:
         raise InputError(f"{source} isn't a table ({error}). Check its quotes.") from None

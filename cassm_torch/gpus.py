@@ -1,0 +1,70 @@
+"""Whether PyTorch can use this machine's GPU and, if not, what to install."""
+
+import logging
+import os
+import re
+import subprocess
+import warnings
+
+import torch
+
+from cassm_torch.errors import InputError
+
+logger = logging.getLogger(__name__)
+
+_CURE = (
+    "PyTorch's default wheel is built for CUDA 13, which needs a driver from 580 on and leaves out "
+    "V100 and older cards. For those, and for CUDA 12 drivers, install its CUDA 12.6 build (cu126) "
+    "with the command from pytorch.org/get-started; docs/install.md has the steps."
+)
+
+
+def gpu_fault() -> str | None:
+    """Why a GPU that is present can't be used, and the cure. None if there is no such GPU."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # PyTorch's own remarks name no cure.
+        if not torch.cuda.is_available():
+            card = _card_of_the_driver()
+        else:
+            card = None if _has_kernels() else torch.cuda.get_device_name()
+    if card is None:
+        return None
+    build = f"CUDA {torch.version.cuda}" if torch.version.cuda else "the CPU alone"
+    return f"PyTorch {torch.__version__}, built for {build}, can't use this GPU ({card}). {_CURE}"
+
+
+def gpu_is_usable(*, required: bool = False) -> bool:
+    """A GPU that can't be used is an `InputError` if one is required, and otherwise a warning."""
+    if (fault := gpu_fault()) is None:
+        return torch.cuda.is_available()
+    if required:
+        raise InputError(fault)
+    logger.warning(f"{fault} Until then, the CPU is used.")
+    return False
+
+
+def _has_kernels() -> bool:
+    """A build runs on the cards from its oldest architecture on."""
+    built = [
+        int(match[1])
+        for x in torch.cuda.get_arch_list()
+        if (match := re.match(r"(?:sm|compute)_(\d+)", x))
+    ]
+    if not built:  # as on AMD's cards
+        return True
+    major, minor = torch.cuda.get_device_capability()
+    return 10 * major + minor >= min(built)
+
+
+def _card_of_the_driver() -> str | None:
+    if os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1", "NoDevFiles"):  # hidden on purpose
+        return None
+    query = ["nvidia-smi", "--query-gpu=name,driver_version", "--format=csv,noheader"]
+    try:
+        listing = subprocess.check_output(query, stderr=subprocess.DEVNULL, timeout=10)
+    except (OSError, subprocess.SubprocessError):
+        return None
+    return (
+        listing.decode(errors="replace").partition("\n")[0].strip().replace(", ", ", driver ")
+        or None
+    )
