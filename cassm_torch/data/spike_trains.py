@@ -59,6 +59,8 @@ def bin_spikes(
 
 def holds_spike_trains(data: Any) -> bool:
     """Whether an object says of itself that it holds spike times."""
+    if isinstance(data, pd.DataFrame | pd.Series):  # Their labels pass for attributes.
+        return False
     if hasattr(data, "segments") or hasattr(data, "spiketrains") or _is_group(data):
         return True
     data = _unwrapped(data)

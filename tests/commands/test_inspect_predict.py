@@ -2,6 +2,7 @@ import shlex
 from contextlib import redirect_stdout
 from datetime import UTC, datetime
 from io import StringIO
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -9,6 +10,8 @@ from numpy.testing import assert_allclose
 from pynwb import NWBHDF5IO, NWBFile
 
 from cassm_torch import CASSM, load_recording
+
+QUICK = ("trainer.max_epochs=1", "model.likelihood=gaussian", "report=false")
 
 
 def write_session(path, n_units):
@@ -57,3 +60,31 @@ def test_inspect_names_a_missing_file(cli):
     status, error = cli("inspect", "path=absent.nwb")
     assert status == 2
     assert "absent.nwb" in error
+
+
+def test_every_line_that_inspect_prints_runs_as_it_stands(cli):
+    np.save(path := "ü (1).npy", np.random.default_rng(0).normal(size=(12, 20)))
+    with redirect_stdout(StringIO()) as printed:
+        assert cli("inspect", path)[0] == 0
+    lines = [shlex.split(x) for x in printed.getvalue().splitlines() if "cassm-torch train" in x]
+    for line, n_neurons in zip(lines, (20, 12), strict=True):
+        assert cli(*line[1:], *QUICK, f"output_dir={n_neurons}")[0] == 0
+        assert CASSM.load(f"{n_neurons}/model.pt").module.sizes.n_neurons == n_neurons
+
+
+def test_a_model_finds_its_units_whatever_their_verdict_is_now(cli):
+    y = np.random.default_rng(0).normal(size=(20, 4))
+    rows = [f"{0.1 * index:.1f},{','.join(map(str, row))}" for index, row in enumerate(y)]
+
+    def write(statuses):
+        Path("a.csv").write_text("\n".join([",a,b,c,d", f"Time(s)/Cell Status,{statuses}", *rows]))
+
+    write("accepted,accepted,rejected,accepted")
+    assert cli("train", "data=file", "data.path=a.csv", *QUICK, "output_dir=run")[0] == 0
+    write("rejected,accepted,accepted,accepted")
+    assert cli("predict", "model=run/model.pt", "data.path=a.csv")[0] == 0
+    smoothed = CASSM.load("run/model.pt").smooth(load_recording("a.csv", keep_all=True))
+    with h5py.File("predictions.h5") as new, h5py.File("run/predictions.h5") as old:
+        assert new["unit_ids"][()].tolist() == [b"a", b"b", b"d"]
+        assert_allclose(new["mean"], old["mean"], rtol=1e-5)
+        assert_allclose(smoothed.mean, old["mean"], rtol=1e-5)

@@ -23,12 +23,10 @@ _AXES = {"trial": ("trial",), "time": ("time", "counter"), "neuron": ("unit", "c
 
 
 def is_labelled(data: Any) -> bool:
-    signs = ("dims", "time_support", "sampling_period")
-    return (
-        isinstance(data, pd.DataFrame)
-        or any(hasattr(type(data), x) for x in signs)
-        or hasattr(data, "time_support")
-    )
+    signs = ("coords", "time_support", "sampling_period")
+    if isinstance(data, pd.DataFrame | pd.Series):  # Their labels pass for attributes.
+        return isinstance(data, pd.DataFrame)
+    return not hasattr(data, "toarray") and any(hasattr(data, sign) for sign in signs)
 
 
 def from_labelled(data: Any, bin_size: float | None) -> Recording:
@@ -43,7 +41,7 @@ def from_labelled(data: Any, bin_size: float | None) -> Recording:
         )
     if hasattr(data, "time_support"):
         return _from_pynapple(data, bin_size)
-    if hasattr(data, "dims"):
+    if hasattr(data, "coords"):
         return _from_xarray(data, bin_size)
     values = as_numbers(data.magnitude, "The signal")
     return _clocked([values], [in_seconds(data.times, "times")], None, bin_size)

@@ -231,7 +231,8 @@ def _with_neuron_sides(
     longer = [name for name, size in sizes.items() if size > recording.values.shape[2]]
     if longer and recording.unit_ids is not None:
         whole = read_all()
-        rows = positions_of(recording.unit_ids, whole.unit_ids)
+        ids = np.arange(whole.values.shape[2]) if whole.unit_ids is None else whole.unit_ids
+        rows = positions_of(recording.unit_ids, ids)
         for name in longer:
             if rows is not None and sizes[name] == whole.values.shape[2]:
                 sides[name] = np.asarray(sides[name])[rows]

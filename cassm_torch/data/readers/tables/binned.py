@@ -129,12 +129,13 @@ def _neuron_columns(table: Table, options: TableOptions, used: set[int | None]) 
     else:
         columns = [i for i in range(len(table.columns)) if i not in used]
         aside = {i for i in with_role(table.names, "counter") if _counts_rows(table.columns[i])}
+        aside |= {i for i in columns if _holds_words(table.columns[i])}
         if not options.keep_all:
             aside |= set(with_role(table.names, "trial", "task", "start", "stop", "time"))
         if names := [table.name(i) for i in columns if i in aside]:
             logger.warning(
-                f"Left out {', '.join(names)} of {table.source}, which aren't neurons by their "
-                "names. To choose the neurons yourself, set columns."
+                f"Left out {', '.join(names)} of {table.source}, whose names or words say "
+                "that they aren't neurons. To choose the neurons yourself, set columns."
             )
         columns = [i for i in columns if i not in aside]
     if not columns:
@@ -147,6 +148,13 @@ def _neuron_columns(table: Table, options: TableOptions, used: set[int | None]) 
         marks, table.source, keep_all=options.keep_all, groups=options.groups, kind="cells"
     )
     return np.array(columns)[kept].tolist()
+
+
+def _holds_words(column: Any) -> bool:
+    """Whether a column is text throughout, and not numbers with a fault or a unit."""
+    if isinstance(column, np.ndarray):
+        return False
+    return all(word[:1].isalpha() and not is_number(word.split()[-1]) for word in column.categories)
 
 
 def _counts_rows(column: Any) -> bool:

@@ -1,5 +1,6 @@
 """Where a table's numbers begin, and what the rows above them say."""
 
+import re
 from typing import NamedTuple
 
 from cassm_torch.data.readers.names import has_role, names_time, unit_of_time
@@ -29,12 +30,12 @@ def find_header(rows: list[Row], source: str, header: bool | None) -> Header:
         )
     above, (line, top), width = rows[:first], rows[first], usual_width(rows[first:])
     marks = None
-    if above and (statuses := {cell.lower() for cell in above[-1][1][1:] if cell}):  # noqa: SIM102
-        if statuses <= _STATUSES:
-            marks = [cell.lower() for cell in above[-1][1]]
-            corner, above = above[-1][1][0], above[:-1]
-            if above:
-                above[-1] = above[-1][0], [corner, *above[-1][1][1:]]
+    statuses = {cell.lower() for _, cells in above[-1:] for cell in cells[1:] if cell}
+    if statuses and statuses <= _STATUSES:
+        _, row = above.pop()
+        marks = [cell.lower() for cell in row]
+        if above and not above[-1][1][0]:  # Inscopix names its column of times in this row.
+            above[-1][1][0] = row[0]
     names = None if header is False else _names(source, above, width)
     if names is None and header is None and len(top) > 3:
         counting = any(top[1:] == list(map(str, range(k, k + len(top) - 1))) for k in (0, 1, 2))
@@ -80,7 +81,8 @@ def _names(source: str, above: list[Row], width: int) -> list[str] | None:
         cells = cells[1:] if cells[0] == "#" and len(cells) > width else cells
         if width == 1 and len(cells) == 1 and names_time(cells[0]):
             return cells
-        if len(cells) < width - 1 or 2 * sum(map(bool, cells)) < max(width, 3):
+        gives_unit = full and any(unit_of_time(cell) and " " not in cell for cell in cells)
+        if len(cells) < width - 1 or 2 * sum(map(bool, cells)) < max(width, 3) and not gives_unit:
             continue
         numbers = sum(map(is_number, filter(None, cells)))
         if 2 * numbers >= width and numbers and not has_role(cells[0], *_NAMED):
@@ -93,6 +95,10 @@ def _names(source: str, above: list[Row], width: int) -> list[str] | None:
         names, units = full[-2], full[-1]
         timed = [column for column, name in enumerate(names) if names_time(name)]
         for column in timed:
+            if re.search(r"\d|^#", units[column]):  # a damaged first row, and no row of units
+                raise InputError(
+                    f"The first row of {source} holds {units[column]!r}. Write a plain number."
+                )
             if not unit_of_time(names[column]) and (unit := unit_of_time(units[column])):
                 names[column] += f" {unit}"
         if timed and not any(names_time(cell) and not unit_of_time(cell) for cell in units):
