@@ -67,7 +67,8 @@ def _is_meant_for_hydra(word: str, value: str, sweeps: bool) -> bool:
         return True
     if value[0] == "[" and word.partition("=")[0].endswith("models"):
         return value == "[]" or bool(re.search(r"""[{'"]""", value))
-    marked = value[0] in "'\"[{" or "${" in value or sweeps and _SWEEP.fullmatch(value)
+    openers = "'\"[" if word.partition("=")[0].endswith("locations") else "'\""
+    marked = value[0] in openers or "${" in value or sweeps and _SWEEP.fullmatch(value)
     # On Windows a backslash parts folders, whatever follows it.
     escaped = _ESCAPED.search(value) and not _on_windows() and not value.startswith("\\\\")
     return bool(marked or escaped) and _parses(word)

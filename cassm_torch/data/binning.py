@@ -72,9 +72,10 @@ def bin_trials(spikes: Spikes, trials: Float[np.ndarray, "trial 2"], bin_size: f
     counted = np.zeros(len(times), bool)
     for trial, span in enumerate(map(slice, firsts, lasts)):
         bins = ((times[span] - starts[trial]) / bin_size).astype(np.int64)
-        cells = np.minimum(bins, lengths[trial] - 1), units[span]
-        np.add.at(values[trial], cells, np.float32(1))
-        counted[span] |= ~np.isnan(values[trial][cells])
+        cells = np.minimum(bins, lengths[trial] - 1) * shape[2] + units[span]
+        counts = values[trial].reshape(-1)  # NumPy adds far faster along one axis.
+        np.add.at(counts, cells, np.float32(1))
+        counted[span] |= ~np.isnan(counts[cells])
 
     if not counted.any():
         raise InputError(

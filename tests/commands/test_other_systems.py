@@ -20,8 +20,13 @@ from cassm_torch.commands import arguments
 from cassm_torch.runs import lock
 from cassm_torch.runs.hardware import trainer_options
 
-TINY = """data.n_neurons=6 data.n_bins=10 data.n_conditions=2 report=false
-    model.likelihood=anscombe""".split()
+TINY = [
+    "data.n_neurons=6",
+    "data.n_bins=10",
+    "data.n_conditions=2",
+    "report=false",
+    "model.likelihood=anscombe",
+]
 PATHS = [
     *("müller", "Dropbox (Lab)/a.csv", r"\\server\share\a.csv", "2024_11_15", "1e3", "007"),
     *("day 1, mouse=2", "[old]", "o'brien", "C:\\data\\", "~/Łódź", "true", "a#b&c"),

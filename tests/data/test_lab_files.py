@@ -26,8 +26,15 @@ def traces(inputs):
 
 @pytest.mark.parametrize(
     "name",
-    """long_unit_time.csv long_time_unit.csv long_named_units.csv times_in_columns.csv
-    times_in_rows.csv alf units_in_module.nwb""".split(),
+    [
+        "long_unit_time.csv",
+        "long_time_unit.csv",
+        "long_named_units.csv",
+        "times_in_columns.csv",
+        "times_in_rows.csv",
+        "alf",
+        "units_in_module.nwb",
+    ],
 )
 def test_spike_times_give_three_units(inputs, name):
     values = load_recording(inputs / name, bin_size=0.1).values

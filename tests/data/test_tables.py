@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -72,6 +73,9 @@ def test_a_row_for_each_spike_is_read_under_any_usual_name(load, header, row, op
         (spike_table("time,unit", "{t},{u}")[:-2], "Line 9.*truncated"),
         ("0.05,0.12,0.24\n0.31,0.45,0.58\n0.77,0.93,\n", "layout"),
         ("a,b\n0.1,0.9\n0.25,1.1\n0.9,1.8\n1.0,0\n", "layout"),
+        ("a,b\n0.1,0.9\n0.25,1.1\n0.9,1.8\n1.0,-1\n", "layout"),
+        ("\n".join(f"{i % 3},{i * 7 % 12}.5" for i in range(12)), "layout"),
+        ("session,unit,time\na,0,0.1\na,1,0.15\nb,0,0.3\nb,1,0.32", "more than one session"),
         ("unit,spike_times\n0,[0.1 0.2 ... 9.9]\n1,[0.3]\n", r"Line 2.*\.\.\."),
     ],
 )
@@ -146,6 +150,38 @@ def test_counts_are_never_taken_for_spike_times(load, header, rate):
         y = np.random.default_rng(seed).poisson(rate, (12 + 20 * seed, 3))
         text = header + "\n".join(",".join(map(str, row)) for row in y)
         assert_array_equal(load(text, bin_size=0.1).values[0], y)
+
+
+def test_trials_and_bins_under_other_names_are_no_neurons(load):
+    y, rows = np.random.default_rng(0).poisson(1, (3, 8, 3)), np.arange(24)
+    table = pd.DataFrame(y.reshape(24, 3), columns=list("abc")).assign(run=rows // 8, k=rows % 8)
+    with pytest.raises(InputError, match="Does run.*trial_column"):
+        load(table.to_csv(), bin_size=0.1)
+    assert_array_equal(load(table.to_csv(), bin_size=0.1, trial_column="run").values, y)
+    tidy = table.rename(columns={"run": "trial", "k": "bin"}).melt(
+        ["trial", "bin"], var_name="unit"
+    )
+    turned = tidy.pivot(index=["trial", "unit"], columns="bin", values="value")
+    for other in (tidy, turned):
+        assert_array_equal(load(other.to_csv(), bin_size=0.1).values, y)
+
+
+@pytest.mark.parametrize("form", ["2024-11-15T09:00:0{}", "00:00:0{}"])
+def test_times_of_day_are_a_clock(load, form):
+    rows = (f"{form.format(time)},1" for time in (0.5, 0.75, 1.0))
+    assert load("\n".join(["timestamp,a", *rows])).bin_size == 0.25
+
+
+def test_arrays_of_spike_times_are_not_taken_for_bins(tmp_path):
+    padded = np.sort(np.random.default_rng(0).uniform(0, 1, (5, 9)))
+    padded[0, -2:] = nan
+    np.save(path := tmp_path / "a.npy", padded)
+    with pytest.raises(InputError, match="unit_rows"):
+        load_recording(path, bin_size=0.1, axes="neuron,time")
+    assert load_recording(path, bin_size=0.1, layout="unit_rows").values.sum() == 43
+    for array in (np.array(SPIKES), np.array(SPIKES, [("time", float), ("unit", int)])):
+        np.save(path, array)
+        assert_array_equal(load_recording(path, bin_size=0.1).values, COUNTS)
 
 
 def test_a_workbook_with_several_tables_asks_for_the_sheet(tmp_path):

@@ -56,9 +56,10 @@ def describe(path: str | os.PathLike[str]) -> tuple[list[str], list[Reading]]:
     with _warnings():
         lines, proposals = _propose(path, kind)
     if kind in ("array", "NWB") and path.stat().st_size > _LARGEST_TRIED:
-        return lines, [
-            Reading(UNKNOWN_BIN_SIZE | x if kind == "array" else x, None, []) for x in proposals
-        ]
+        if kind == "NWB":
+            return lines, [Reading(options, None, []) for options in proposals]
+        if all("axes" in options for options in proposals):
+            return lines, [Reading(UNKNOWN_BIN_SIZE | options, None, []) for options in proposals]
     errors: list[InputError] = []
     tried = (reading for options in proposals for reading in _tried(path, options, errors))
     if not (readings := list(islice(tried, _MOST_READINGS))) and errors:
@@ -149,7 +150,7 @@ def _propose_arrays(arrays: NamedArrays) -> tuple[list[str], list[Options]]:
     for name in names[:_MOST_ARRAYS]:
         key = {"key": name} if name else {}
         if could_be_spikes(arrays, name):
-            proposals.append(key | USUAL_BIN_SIZE)
+            proposals.append(key)
             continue
         n_axes = len(shapes[name]) - isinstance(arrays.entries[name], Cells)
         orders = [x for x in _ORDERS[n_axes] if shapes[name][-n_axes:][x.index("neuron")] > 1]

@@ -12,14 +12,14 @@ import pandas as pd
 from cassm_torch.data.clock import in_seconds
 from cassm_torch.data.conversion import as_numbers, stack_trials
 from cassm_torch.data.readers.clocked import bin_width, on_bins, to_seconds
-from cassm_torch.data.readers.names import TICKS_PER_SECOND, has_role, unit_of_time, words
+from cassm_torch.data.readers.names import TICKS_PER_SECOND, has_role, unit_of_time
 from cassm_torch.data.readers.tables.options import TableOptions
 from cassm_torch.data.readers.tables.reading import read_table
 from cassm_torch.data.readers.tables.table import Table
 from cassm_torch.data.recording import Recording
 from cassm_torch.errors import InputError
 
-_AXES = {"trial": ("trial",), "time": ("time", "counter"), "neuron": ("unit", "channel")}
+_AXES = {"trial": ("trial",), "time": ("time", "step"), "neuron": ("unit", "channel")}
 
 
 def is_labelled(data: Any) -> bool:
@@ -35,7 +35,7 @@ def from_labelled(data: Any, bin_size: float | None) -> Recording:
         if data.empty:
             raise InputError("The data frame is empty. Give one with a column for each neuron.")
         table = Table.of_frame(data)
-        options = TableOptions(bin_size, time_column=None if table.has("time", "sample") else False)
+        options = TableOptions(bin_size, time_column=None if table.has("time", "step") else False)
         return read_table(
             table, options if table.has("unit") else replace(options, layout="binned")
         )
@@ -137,14 +137,7 @@ def _dims_by_axis(dims: list[Any]) -> dict[str, Any]:
     if len(dims) not in (2, 3):
         raise InputError(f"The array has the dimensions {dims}. Give trial, time and neuron.")
     axes = list(_AXES)[-len(dims) :]
-    known = {
-        axis: dim
-        for axis in axes
-        for dim in dims
-        if has_role(dim, *_AXES[axis])
-        or axis == "time"
-        and words(dim) in ("bins", "time bin", "time bins")
-    }
+    known = {axis: dim for axis in axes for dim in dims if has_role(dim, *_AXES[axis])}
     others = [dim for dim in dims if dim not in known.values()]
     found = {axis: known[axis] if axis in known else others.pop(0) for axis in axes}
     guessed = len(known) < len(dims) - 1 and list(found.values()) != dims

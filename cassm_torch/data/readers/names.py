@@ -17,7 +17,8 @@ _TIME_UNITS = {
 _UNIT_OF_TIME = "|".join(_TIME_UNITS.values())
 _TIME = re.compile(
     r"(?:(?:spikes?|spk|events?|peak|frame|bin|rel|relative|aligned|elapsed) ?)?"
-    rf"(?:t|ts|times?|time ?stamps?)(?: ?(?:in )?({_UNIT_OF_TIME}))?(?: cell status)?"
+    rf"(?:t|ts|times?|time ?stamps?|bin (?:start|left|cent(?:er|re)))"
+    rf"(?: ?(?:in )?({_UNIT_OF_TIME}))?(?: cell status)?"
     r"|(?:spikes? )?(seconds|secs?|ms|milliseconds)"
 )
 _ROLES = {
@@ -28,7 +29,9 @@ _ROLES = {
     "site": rf"(?:probe|tetrode|shank|tt){_NUMBERED}",
     "channel": rf"(?:channel|chan|ch|electrode)s?{_NUMBERED}",
     "sample": rf"(?:spikes? )?(?:sample|frame|tick)s?{_NUMBERED}",
-    "counter": r"|frames?|index|bin|sample|unnamed 0|(?:frame|bin|sample) (?:id|idx|index|number)",
+    "counter": r"|index|unnamed 0",
+    "step": rf"(?:frame|sample|(?:time ?)?(?:bin|step)|time ?point)s?{_NUMBERED}",
+    "source": rf"(?:session|recording|day|subject|animal|mouse){_NUMBERED}",
     "count": r"(?:spike ?|n ?|num )?(?:counts?|spikes)",
     "start": r"trial (?:start|onset)(?: time)?|start time",
     "stop": r"trial (?:stop|end|offset)(?: time)?|(?:stop|end) time",

@@ -14,7 +14,7 @@ from cassm_torch.data.readers.arrays.named import NamedArrays
 from cassm_torch.data.readers.layout import arrange, axis_names
 from cassm_torch.data.readers.names import has_role, words
 from cassm_torch.data.readers.questions import Question, require_frame_period
-from cassm_torch.data.readers.tables.layouts import spike_layouts
+from cassm_torch.data.readers.tables.layouts import ask_layout, spike_layouts
 from cassm_torch.data.readers.tables.options import TableOptions
 from cassm_torch.data.readers.tables.reading import read_table
 from cassm_torch.data.readers.tables.table import Table
@@ -24,6 +24,8 @@ from cassm_torch.errors import InputError
 logger = logging.getLogger(__name__)
 
 _FEW = 3  # An array this narrow more likely holds positions or a list of spikes than neurons.
+_CORNER = 200  # the rows and columns that show whether an array holds spike times
+_ENOUGH = 30  # values, for their order to be more than chance
 _NOT_ACTIVITY = re.compile(
     r"\b(?:img|images?|masks?|footprints?|background|baseline|neuropil|fneu|waveforms?|templates?"
     r"|xyz?|locations?|coord\w*|centroids?|pos|positions?|vel|velocity|behaviou?r|stim\w*)\b"
@@ -60,7 +62,11 @@ def could_be_spikes(arrays: NamedArrays, name: str | None) -> bool:
     entry = arrays.entries[name]
     if isinstance(entry, Cells):
         return entry.are_vectors
-    return _as_spike_table(entry, name, TableOptions()) is not None
+    try:
+        with arrays.reading():
+            return _as_spike_table(arrays.open(name), name, TableOptions()) is not None
+    except Question:
+        return True
 
 
 def _matrices(arrays: NamedArrays) -> list[str]:
@@ -100,7 +106,9 @@ def _choose(arrays: NamedArrays, key: str | None) -> str:
 
 def _spike_vectors(arrays: NamedArrays) -> Table | None:
     """Vectors named like the columns of a table of spikes, in a file with no larger array."""
-    shapes = arrays.shapes
+    shapes, lone = arrays.shapes, arrays.entries.get("")
+    if lone is not None and any(has_role(name, "unit") for name in lone.dtype.names or ()):
+        return Table.of_columns({name: lone[name] for name in lone.dtype.names}, str(arrays.path))
     for length in sorted({math.prod(shape) for shape in shapes.values()}, reverse=True)[:1]:
         names = [
             name
@@ -121,12 +129,24 @@ def _as_spike_table(entry: Any, source: str, options: TableOptions) -> Table | N
         return _list_of_trains(entry, source, options) if entry.are_vectors else None
     if len(entry.shape) != 2 or not math.prod(entry.shape):
         return None
-    if options.layout is None and (options.axes is not None or min(entry.shape) > _FEW):
-        return None
-    values = np.asarray(entry[()], float)
-    upright = options.layout in (None, "spike_rows") and values.shape[0] < values.shape[1]
-    table = Table(list(values if upright else values.T), None, source)
-    return table if options.layout or "spike_rows" in spike_layouts(table) else None
+    if options.layout is None:
+        corner = np.asarray(entry[:_CORNER, :_CORNER], float)
+        narrow = min(entry.shape) <= _FEW
+        found = spike_layouts(_columns(corner, source, upright=narrow))
+        found = [x for x in found if x == "spike_rows" or not narrow and corner.size >= _ENOUGH]
+        if not found:
+            return None
+        if options.axes is not None or found != ["spike_rows"]:
+            ask_layout(source, [*found, "binned"])
+    upright = options.layout in (None, "spike_rows")
+    return _columns(np.asarray(entry[()], float), source, upright=upright)
+
+
+def _columns(values: np.ndarray, source: str, *, upright: bool) -> Table:
+    """With `upright`, the longer axis gives the rows."""
+    return Table(
+        list(values if upright and len(values) < values.shape[1] else values.T), None, source
+    )
 
 
 def _list_of_trains(cells: Cells, source: str, options: TableOptions) -> Table | None:

@@ -71,7 +71,7 @@ def roi_locations(parts: list[tuple[Any, np.ndarray]]) -> np.ndarray | None:
         scaled = (x * spacing[:width] for x, spacing in zip(centres, spacings, strict=True))
         padded = (np.pad(x, ((0, 0), (0, 3 - width))) for x in scaled)
         centres = [x + origin for x, origin in zip(padded, origins, strict=True)]
-    elif spaced and np.ptp(spacings[0][:width]) > 0:
+    elif spaced and len(set(spacings[0][:width][np.ptp(np.concatenate(centres), axis=0) > 0])) > 1:
         centres = [x * spacing[:width] for x, spacing in zip(centres, spacings, strict=True)]
     points = _usable(np.concatenate(centres))
     names = np.repeat([plane.name for plane in planes], list(map(len, centres)))

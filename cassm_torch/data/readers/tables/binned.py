@@ -1,19 +1,17 @@
-"""Tables of binned activity: a column for each neuron, or a row for each."""
+"""Tables of binned activity with a row for each bin and a column for each neuron."""
 
 import logging
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from cassm_torch.data.clock import window_bins
 from cassm_torch.data.conversion import stack_trials
 from cassm_torch.data.readers.clocked import bin_width, on_bins, split_at_pauses, to_seconds
-from cassm_torch.data.readers.layout import axis_names, warn_if_turned
-from cassm_torch.data.readers.names import has_role, names_time, with_role
+from cassm_torch.data.readers.layout import warn_if_turned
+from cassm_torch.data.readers.names import has_role, with_role
 from cassm_torch.data.readers.questions import Question, require_frame_period
-from cassm_torch.data.readers.tables.cells import is_number, number
+from cassm_torch.data.readers.tables.cells import is_number
 from cassm_torch.data.readers.tables.layouts import is_even
 from cassm_torch.data.readers.tables.options import TableOptions
 from cassm_torch.data.readers.tables.table import Table, codes_and_ids, value_of_each
@@ -23,26 +21,25 @@ from cassm_torch.errors import InputError
 
 logger = logging.getLogger(__name__)
 
+_SAMPLE = 2000  # rows looked at
+_ENOUGH_ROWS = 20  # for a pattern in them to be more than chance
+
 
 def read_binned(table: Table, options: TableOptions) -> Recording:
-    """Rows are bins and columns are neurons, unless `axes` says otherwise."""
+    """A trial column, or the pauses of the clock, part the trials."""
     options.refuse("binned activity", "span", "unit_column")
     table.require_even_rows()
     shape = table.n_rows, len(table.columns)
-    if options.axes is None:
-        turned = names_its_rows(table)
-    else:
-        turned = axis_names(options.axes, shape)[0] == "neuron"
-    if turned:
-        return _read_turned(table, options)
-    options.refuse("a table with a column for each neuron", "labels")
     trial = table.column_for("trial", options.trial_column)
+    options.refuse("a table with a column for each neuron", "labels")
     time = find_time_column(table, options.time_column, guess=trial != 0)
     if options.axes is None and time is None and trial is None and table.names is None:
         warn_if_turned(*shape, "neuron,time")
     signals = table.find(options.behaviour, "behaviour")
     condition = table.find(options.conditions, "conditions")
     neurons = _neuron_columns(table, options, {time, trial, *signals, *condition})
+    if trial is None and (options.trial_column, options.columns) == (None, None):
+        _ask_about_trials(table, [] if options.keep_all else neurons)
     rows = _trial_rows(table, trial, time)
     if trial is not None and len(rows) > 1 and options.window is not None:
         raise InputError(
@@ -84,22 +81,6 @@ def read_binned(table: Table, options: TableOptions) -> Recording:
     return Recording(np.ascontiguousarray(stacked[..., : len(neurons)]), bin_size, **sides)
 
 
-def names_its_rows(table: Table) -> bool:
-    """Whether the first column gives each row the name of a neuron."""
-    first = table.columns[0]
-    if (
-        len(table.columns) < 3
-        or with_role(table.names, "time")
-        or len(pd.unique(first)) < len(first)
-    ):
-        return False
-    if table.names and has_role(table.names[0], "unit"):
-        return len(with_role(table.names, "unit")) == 1 and not (
-            0 in table.numeric and (first % 1).any()
-        )
-    return 0 not in table.numeric and all(word[:1].isalpha() for word in map(str, first))
-
-
 def find_time_column(table: Table, choice: Any, *, guess: bool = True) -> int | None:
     """The chosen column, one named like time, or a first column that rises in even steps."""
     column = table.column_for("time", choice)
@@ -111,7 +92,7 @@ def find_time_column(table: Table, choice: Any, *, guess: bool = True) -> int | 
     if not all((np.diff(times[rows]) > 0).all() for rows in split_at_pauses(times)):
         return None
     if (np.diff(times) == 1).all():
-        if table.names and has_role(table.names[0], "counter"):
+        if table.names and has_role(table.names[0], "counter", "step"):
             return None
         others = list(range(1, len(table.columns)))
         raise Question(
@@ -128,13 +109,17 @@ def _neuron_columns(table: Table, options: TableOptions, used: set[int | None]) 
         columns = [i for i in table.find(options.columns, "columns") if i not in used]
     else:
         columns = [i for i in range(len(table.columns)) if i not in used]
-        aside = {i for i in with_role(table.names, "counter") if _counts_rows(table.columns[i])}
+        aside = {
+            i for i in with_role(table.names, "counter", "step") if _counts_rows(table.columns[i])
+        }
         aside |= {i for i in columns if _holds_words(table.columns[i])}
         if not options.keep_all:
             aside |= set(with_role(table.names, "trial", "task", "start", "stop", "time"))
+            ramps = {i for i in columns if i not in aside and _is_ramp(table.columns[i])}
+            aside |= ramps if 2 * len(ramps) < len(set(columns) - aside) else set()
         if names := [table.name(i) for i in columns if i in aside]:
             logger.warning(
-                f"Left out {', '.join(names)} of {table.source}, whose names or words say "
+                f"Left out {', '.join(names)} of {table.source}, whose names or values say "
                 "that they aren't neurons. To choose the neurons yourself, set columns."
             )
         columns = [i for i in columns if i not in aside]
@@ -155,6 +140,28 @@ def _holds_words(column: Any) -> bool:
     if isinstance(column, np.ndarray):
         return False
     return all(word[:1].isalpha() and not is_number(word.split()[-1]) for word in column.categories)
+
+
+def _is_ramp(column: Any) -> bool:
+    """Whether nearly all steps are one and the same rise, as no neuron's are."""
+    if not isinstance(column, np.ndarray) or len(column) < _ENOUGH_ROWS:
+        return False
+    steps = np.diff(column[:_SAMPLE].astype(float))
+    return bool(steps[0] > 0 and np.mean(abs(steps - steps[0]) < 1e-3 * steps[0]) > 0.8)
+
+
+def _ask_about_trials(table: Table, neurons: list[int]) -> None:
+    """A column that climbs like a staircase numbers the trials, whatever its name."""
+    for column in (i for i in neurons if i in {*neurons[:3], *neurons[-3:]} and i in table.numeric):
+        steps = np.diff(table.columns[column].astype(float))
+        runs = np.diff(np.flatnonzero(steps), prepend=-1, append=len(steps))
+        shortest = _ENOUGH_ROWS if len(runs) == 2 else 3
+        if np.isin(steps, (0, 1)).all() and len(runs) > 1 and runs.min() >= shortest:
+            raise Question(
+                f"Does {table.name(column)} of {table.source} number the trials? Set trial_column "
+                f"to {column} if so, or to False if it is a neuron.",
+                [{"trial_column": column}, {"trial_column": False}],
+            )
 
 
 def _counts_rows(column: Any) -> bool:
@@ -184,38 +191,3 @@ def _trial_rows(table: Table, trial: int | None, time: int | None) -> list[np.nd
         logger.warning(f"Numbers in {table.name(trial)} come again. Each run of rows is a trial.")
         return sorted(runs, key=lambda run: run[0])
     return rows
-
-
-def _read_turned(table: Table, options: TableOptions) -> Recording:
-    """A row for each neuron, perhaps after its name and labels, and below a header of times."""
-    options.refuse(
-        "a row for each neuron", "time_column", "trial_column", "conditions", "behaviour"
-    )
-    if with_role(table.names, "trial"):
-        raise InputError(f"With a row for each neuron, {table.source} can't have a trial column.")
-    labels = table.find(options.labels, "labels")
-    heading = table.names[0] if table.names else None
-    named = 0 not in table.numeric or heading is not None and has_role(heading, "unit", "counter")
-    bins = [i for i in range(named, len(table.columns)) if i not in labels]
-    bins = bins if options.columns is None else table.find(options.columns, "columns")
-    columns, ids = list(table.matrix(bins)), None
-    if named:
-        codes, distinct = codes_and_ids(table.columns[0], sort=False)
-        ids = distinct[codes].astype(str).tolist()
-    clock = [table.names[i] for i in bins] if table.names else []
-    if (
-        clock
-        and all(map(is_number, clock))
-        and (np.diff(times := [*map(number, clock)]) != 1).any()
-    ):
-        columns, ids = (
-            [np.array(times), *columns],
-            ["time", *(ids or map(str, range(table.n_rows)))],
-        )
-    timed = None if ids and any(map(names_time, ids)) else False
-    plain = replace(options, axes="time,neuron", columns=None, labels=None, time_column=timed)
-    recording = read_binned(Table(columns, ids, table.source), plain)
-    if not labels:
-        return recording
-    stacked = np.column_stack([np.asarray(table.columns[i]).astype(str) for i in labels])
-    return replace(recording, labels=stacked[:, 0] if len(labels) == 1 else stacked)

@@ -10,7 +10,7 @@ from cassm_torch.data.readers.tables.text_files import Row, usual_width
 from cassm_torch.errors import InputError
 
 _STATUSES = {"accepted", "rejected", "undecided"}
-_NAMED = ("time", "counter", "trial", "unit")
+_NAMED = ("time", "counter", "step", "trial", "unit")
 
 
 class Header(NamedTuple):
@@ -76,7 +76,7 @@ def _is_data(cells: list[str], text: set[int]) -> bool:
 
 
 def _names(source: str, above: list[Row], width: int) -> list[str] | None:
-    full = []
+    full: list[list[str]] = []
     for line, cells in above:
         cells = cells[1:] if cells[0] == "#" and len(cells) > width else cells
         if width == 1 and len(cells) == 1 and names_time(cells[0]):

@@ -37,24 +37,30 @@ def find_layout(table: Table, options: TableOptions) -> str:
             return "unit_rows"
         return "spike_rows"
     if unit is not None and _holds_ids(table.columns[unit]):
-        if time is not None and time in table.numeric and is_even(table.columns[time]):
+        if (
+            time is not None
+            and {time, unit} <= set(table.numeric)
+            and _is_clock(table.columns[time])
+        ):
             # Then a column named "cell" may well hold one neuron's counts.
-            if len(table.columns) == 2 and unit in table.numeric:
-                return _ask(table, ["binned", "spike_rows"])
-            if unit in table.numeric and len(with_role(table.names, "unit")) > 1:
-                return "binned"
-        if time is not None or with_role(table.names, "sample"):
+            several = len(with_role(table.names, "unit")) > 1
+            return "binned" if several else ask_layout(table.source, ["spike_rows", "binned"])
+        if time is not None or table.has("sample", "step"):
             return "spike_rows"
     if options.axes is not None or (time in table.numeric and is_even(table.columns[time or 0])):
         return "binned"
     found = spike_layouts(table)
     if not found:
-        return "binned"
+        return (
+            ask_layout(table.source, ["spike_rows", "binned"])
+            if _pairs_ids_with_reals(table)
+            else "binned"
+        )
     numbers = [table.columns[column] for column in table.numeric]
     fractions = any((column[np.isfinite(column)] % 1).any() for column in numbers[:_SAMPLE])
     ragged = any(np.isnan(column[-1]) for column in numbers) or np.isnan(numbers[-1]).any()
     if len(found) > 1 or not fractions or not (ragged or found == ["spike_rows"]):
-        return _ask(table, [*found, "binned"])
+        return ask_layout(table.source, [*found, "binned"])
     logger.warning(f"Took it that in {table.source} {_MEANINGS[found[0]]}. If not, set layout.")
     return found[0]
 
@@ -98,7 +104,7 @@ def spike_columns(table: Table) -> tuple[int, list[int]] | None:
 
 def numbers_the_rows(table: Table) -> bool:
     """Whether the first column is the index that pandas and R write."""
-    if not table.names or 0 not in table.numeric or not has_role(table.names[0], "counter"):
+    if not table.names or 0 not in table.numeric or not has_role(table.names[0], "counter", "step"):
         return False
     return bool((np.diff(table.columns[0]) == 1).all())
 
@@ -110,6 +116,28 @@ def is_even(times: np.ndarray) -> bool:
         return True
     usual = np.median(steps)
     return bool(usual > 0 and np.median(abs(steps - usual)) <= 0.1 * usual)
+
+
+def _is_clock(times: np.ndarray) -> bool:
+    """Whether the times rise in even steps, with none repeated."""
+    steps = np.diff(times[:_SAMPLE].astype(float))
+    return len(steps) > 1 and bool((steps > 0).all()) and is_even(times)
+
+
+def padding_of(rows: np.ndarray) -> np.ndarray:
+    """Where NaN, 0 or -1 fill up each row of spike times."""
+    filler = np.isnan(rows) | (rows == 0) | (rows == -1)
+    return np.logical_and.accumulate(filler[:, ::-1], axis=1)[:, ::-1]
+
+
+def _pairs_ids_with_reals(table: Table) -> bool:
+    """Two neurons would both be counts or both be real. Spikes in no order look like this."""
+    if len(table.columns) != 2 or table.n_rows < _ENOUGH_WHOLE_STEPS or table.has("trial", "step"):
+        return False
+    ids, times = sorted(table.columns, key=_holds_ids, reverse=True)
+    if not _holds_ids(ids) or _holds_ids(times) or is_even(times):
+        return False
+    return 1 < len(pd.unique(ids)) <= len(ids) / 2
 
 
 def _holds_ids(column: np.ndarray) -> bool:
@@ -127,20 +155,22 @@ def _rise_unevenly(steps: np.ndarray, times: np.ndarray) -> bool:
 
 
 def _are_trains(rows: np.ndarray) -> bool:
-    """Whether each row rises until its padding of NaN or zeros."""
-    if not rows.size:
+    """Whether each row rises until its padding."""
+    if not len(rows) or rows.shape[1] < 2:
         return False
-    padding = np.logical_and.accumulate((np.isnan(rows) | (rows == 0))[:, ::-1], axis=1)[:, ::-1]
+    padding = padding_of(rows)
     steps = np.diff(rows, axis=1)[~padding[:, 1:]]
     enough = _ENOUGH_WHOLE_STEPS if _holds_ids(rows.ravel()) else _ENOUGH_STEPS
     if len(steps) < enough or not (steps >= 0).all() or np.mean(steps > 0) < 0.9:
         return False
+    if np.count_nonzero(~padding[:, 1]) == 1:  # It may be a clock beside silent neurons.
+        return not is_even(np.r_[0, steps].cumsum())
     return not np.allclose(steps, steps[0], rtol=0.01)
 
 
-def _ask(table: Table, layouts: list[str]) -> str:
+def ask_layout(source: str, layouts: list[str]) -> str:
     choices = "; ".join(f'"{layout}" if {_MEANINGS[layout]}' for layout in layouts)
     raise Question(
-        f"{table.source} may hold spike times. Set layout (data.layout) to {choices}.",
+        f"{source} may hold spike times. Set layout (data.layout) to {choices}.",
         [{"layout": layout} for layout in layouts],
     )

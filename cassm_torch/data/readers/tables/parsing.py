@@ -3,11 +3,13 @@
 import io
 import re
 import warnings
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from cassm_torch.data.readers.names import with_role
 from cassm_torch.data.readers.questions import Question
 from cassm_torch.data.readers.tables.cells import MISSING, is_number, number
 from cassm_torch.data.readers.tables.headers import find_header
@@ -66,6 +68,8 @@ def parse_table(
                 f"{source} has {len(names)} names for {usual} columns. Name each once."
             )
         names = (names + [""] * width)[: len(columns)]
+        for column in set(with_role(names, "time")) & set(faults):
+            columns[column] = _clock_times(columns[column])
     return Table(columns, names, source, marks and marks + [""] * width, faults, uneven)
 
 
@@ -74,14 +78,20 @@ def _measure_lines(body: bytes, delimiter: str) -> tuple[np.ndarray, np.ndarray]
 
     pandas pads a short line without a word, which would hide a truncated file.
     """
-    raw = np.frombuffer(body, np.uint8)
-    ends, marks = np.flatnonzero(raw == ord("\n")), np.flatnonzero(raw == ord(delimiter))
+    others = bytes(set(range(256)) - set(f'{delimiter}\n"'.encode()))
+    marks = np.frombuffer(body.translate(None, others), np.uint8)
     if b'"' in body:
-        marks = marks[np.searchsorted(np.flatnonzero(raw == ord('"')), marks) % 2 == 0]
-    widths = np.diff(np.searchsorted(marks, ends), prepend=0) + 1
-    content = np.ones(256, bool)
-    content[list(f'{delimiter} \t\n"'.encode())] = False
-    return widths, np.logical_or.reduceat(content[raw], np.r_[0, ends[:-1] + 1])
+        quotes = marks == ord('"')
+        marks = marks[(marks == ord("\n")) | ~(quotes | np.logical_xor.accumulate(quotes))]
+    widths = _line_lengths(marks) + 1
+    content = body.translate(None, f'{delimiter} \t"'.encode())
+    if b"\n\n" not in content and not content.startswith(b"\n"):
+        return widths, np.ones(len(widths), bool)
+    return widths, _line_lengths(np.frombuffer(content, np.uint8)) > 0
+
+
+def _line_lengths(text: np.ndarray) -> np.ndarray:
+    return np.diff(np.flatnonzero(text == ord("\n")), prepend=-1) - 1
 
 
 def _read_cells(
@@ -154,6 +164,18 @@ def _convert(
                 "plain number or leave it empty, or choose the columns to read with columns."
             )
     return numbers[codes], None
+
+
+def _clock_times(cells: Any) -> Any:
+    """Times such as 00:01:02.5, or ISO 8601 dates counted from the first, as seconds."""
+    texts = pd.Series(np.asarray(cells, object))
+    with suppress(ValueError, TypeError):
+        if texts.str.fullmatch(r"\d+:\d\d:\d\d(\.\d+)?").all():
+            return pd.to_timedelta(texts).to_numpy() / np.timedelta64(1, "s")
+        if texts.str.match(r"\d{4}-\d\d-\d\d[ T]\d").all():
+            moments = pd.to_datetime(texts, format="ISO8601", utc=True)
+            return (moments - moments.min()).to_numpy() / np.timedelta64(1, "s")
+    return cells
 
 
 def _uneven_row(

@@ -19,6 +19,7 @@ from cassm_torch.data.readers.tables.spikes import (
 )
 from cassm_torch.data.readers.tables.table import Table, codes_and_ids, value_of_each
 from cassm_torch.data.readers.tables.text_files import read_text
+from cassm_torch.data.readers.tables.turned import is_turned, read_turned
 from cassm_torch.data.readers.tables.workbooks import WORKBOOKS, sheet_text
 from cassm_torch.data.recording import Recording
 from cassm_torch.errors import InputError
@@ -41,7 +42,7 @@ def open_table(
 def read_table(table: Table, options: TableOptions) -> Recording:
     layout = find_layout(table, options)
     if layout == "binned":
-        return read_binned(table, options)
+        return (read_turned if is_turned(table, options) else read_binned)(table, options)
     if layout != "spike_rows":
         return read_unit_lists(table, options, in_rows=layout == "unit_rows")
     if options.layout is None and (recording := _read_tidy(table, options)) is not None:
@@ -93,7 +94,7 @@ def _read_tidy(table: Table, options: TableOptions) -> Recording | None:
     grid[units, rows] = table.numbers(measured[0])
     kept = [column for column in (time, trial, *beside) if column is not None]
     shared = table.take(np.unique(rows, return_index=True)[1])
-    counted = has_role(table.name(time), "counter") and options.sample_rate is None
+    counted = has_role(table.name(time), "step") and options.sample_rate is None
     wide = Table(
         [*(shared.columns[column] for column in kept), *grid],
         [*map(table.name, kept), *(f"#{index}" for index in range(len(ids)))],

@@ -12,7 +12,7 @@ from cassm_torch.data.binning import Spikes, bin_aligned, bin_session, bin_trial
 from cassm_torch.data.clock import clock_slack
 from cassm_torch.data.readers.names import has_role, with_role, words
 from cassm_torch.data.readers.questions import Question, require_bin_size
-from cassm_torch.data.readers.tables.layouts import numbers_the_rows, spike_columns
+from cassm_torch.data.readers.tables.layouts import numbers_the_rows, padding_of, spike_columns
 from cassm_torch.data.readers.tables.options import TableOptions
 from cassm_torch.data.readers.tables.table import Table, codes_and_ids, value_of_each
 from cassm_torch.data.readers.verdicts import kept_units, marks_in, verdict_columns
@@ -70,7 +70,7 @@ def read_spike_rows(table: Table, options: TableOptions) -> Recording:
 
 
 def read_unit_lists(table: Table, options: TableOptions, *, in_rows: bool) -> Recording:
-    """Each row, or each column, lists one unit's times. NaN or zeros fill up the shorter ones."""
+    """Each row, or each column, lists one unit's times. The shorter ones may be padded."""
     unused = "axes", "behaviour", "conditions", "labels", "span", "time_column", "trial_column"
     options.refuse("a list of times for each unit", *unused, "groups")
     if with_role(table.names, "trial"):
@@ -84,10 +84,9 @@ def read_unit_lists(table: Table, options: TableOptions, *, in_rows: bool) -> Re
     values = replace(table, uneven=None).matrix(columns).astype(float)
     if not in_rows:
         values, ids = values.T, table.names and np.array(table.names)[columns]
-    padding = np.logical_and.accumulate((np.isnan(values) | (values == 0))[:, ::-1], axis=1)
-    padding = padding[:, ::-1]
-    if zeros := np.count_nonzero(values[padding] == 0):
-        logger.warning(f"Took {zeros:,} zeros at the ends of the lists for padding, not spikes.")
+    padding = padding_of(values)
+    if fillers := np.count_nonzero(~np.isnan(values[padding])):
+        logger.warning(f"Took {fillers:,} cells of 0 or -1 at the ends of the lists for padding.")
     spiked = ~padding & ~np.isnan(values)
     times, owners = values[spiked], np.nonzero(spiked)[0]
     name = table.name(columns[0]) if has_role(table.name(columns[0]), "time") else "each list"
@@ -103,7 +102,7 @@ def time_and_unit_columns(table: Table, options: TableOptions) -> tuple[int, lis
     if options.time_column is None:
         timed = with_role(table.names, "time")
         time = next((i for i in timed if "spike" in words(table.name(i))), time)
-        time = next(iter(with_role(table.names, "sample")), None) if time is None else time
+        time = next(iter(with_role(table.names, "sample", "step")), None) if time is None else time
     if options.unit_column is None:
         # A bare "id" may number the spikes, so any other name of a unit comes first.
         named = sorted(with_role(table.names, "unit"), key=lambda i: words(table.name(i)) == "id")
@@ -134,7 +133,7 @@ def number_units(
     codes, ids = _combined(table, columns)
     if not len(ids):
         raise InputError(f"{table.name(columns[0])} is empty. Set unit_column.")
-    for site in [] if chosen else with_role(table.names, "site", "channel"):
+    for site in [] if chosen else with_role(table.names, "site", "channel", "source"):
         if site in columns or len((both := _combined(table, [site, *columns]))[1]) <= len(ids):
             continue
         if not has_role(table.name(site), "site"):
@@ -239,7 +238,7 @@ def _ticks_per_second(
         raise InputError("There is no spike with a finite time, so there is nothing to bin.")
     if (ticks := options.ticks_per_second(name)) is not None:
         return ticks
-    if has_role(name, "sample"):
+    if has_role(name, "sample", "step"):
         raise InputError(f"{name} counts samples. Set sample_rate, in hertz.")
     times, units, trials = times[:_SAMPLE], units[:_SAMPLE], trials[:_SAMPLE]
     order = np.lexsort((times, units, trials))

@@ -89,6 +89,8 @@ class Table:
     def matrix(self, columns: list[int] | None = None) -> np.ndarray:
         self.require_even_rows()
         chosen = range(len(self.columns)) if columns is None else columns
+        if not chosen:
+            raise InputError(f"No column of {self.source} is left to read. Check columns.")
         return np.column_stack([self.numbers(column) for column in chosen])
 
     def require_even_rows(self) -> None:

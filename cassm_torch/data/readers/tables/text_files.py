@@ -45,7 +45,8 @@ def read_text(path: Path, *, holds_names: bool = True) -> str:
     if "\0" in text:
         raise InputError(f"{path} is binary or damaged, not text. Save it again as UTF-8 text.")
     text = unicodedata.normalize("NFKC", text)  # full-width digits and no-break spaces
-    return text.rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.rstrip("\x1a")
+    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
 
 
 def read_rows(path: Path) -> list[Row]:
