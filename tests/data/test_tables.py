@@ -76,6 +76,7 @@ def test_a_row_for_each_spike_is_read_under_any_usual_name(load, header, row, op
         ("a,b\n0.1,0.9\n0.25,1.1\n0.9,1.8\n1.0,-1\n", "layout"),
         ("\n".join(f"{i % 3},{i * 7 % 12}.5" for i in range(12)), "layout"),
         ("session,unit,time\na,0,0.1\na,1,0.15\nb,0,0.3\nb,1,0.32", "more than one session"),
+        ("time,cell,other\n0,1,0\n0.1,0,2\n0.2,1,1\n0.3,3,0", "layout"),
         ("unit,spike_times\n0,[0.1 0.2 ... 9.9]\n1,[0.3]\n", r"Line 2.*\.\.\."),
     ],
 )

@@ -121,7 +121,9 @@ def is_even(times: np.ndarray) -> bool:
 def _is_clock(times: np.ndarray) -> bool:
     """Whether the times rise in even steps, with none repeated."""
     steps = np.diff(times[:_SAMPLE].astype(float))
-    return len(steps) > 1 and bool((steps > 0).all()) and is_even(times)
+    if len(steps) < _ENOUGH_STEPS - 1 or not (steps > 0).all():
+        return False
+    return bool(np.mean(abs(steps / np.median(steps) - 1) <= 0.1) >= 0.9)
 
 
 def padding_of(rows: np.ndarray) -> np.ndarray:
