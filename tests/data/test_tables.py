@@ -77,6 +77,7 @@ def test_a_row_for_each_spike_is_read_under_any_usual_name(load, header, row, op
         ("\n".join(f"{i % 3},{i * 7 % 12}.5" for i in range(12)), "layout"),
         ("session,unit,time\na,0,0.1\na,1,0.15\nb,0,0.3\nb,1,0.32", "more than one session"),
         ("time,cell,other\n0,1,0\n0.1,0,2\n0.2,1,1\n0.3,3,0", "layout"),
+        (spike_table("unit,spike_time", "{u},{t}")[:-5], "Line 9.*truncated"),
         ("unit,spike_times\n0,[0.1 0.2 ... 9.9]\n1,[0.3]\n", r"Line 2.*\.\.\."),
     ],
 )
@@ -114,6 +115,12 @@ def test_trials_on_the_sessions_clock_keep_their_start_times(load):
     assert_allclose(recording.start_times, [10, 20])
     bare = load("\n".join(["trial,unit,time,a,b", *rows]), bin_size=0.1)
     assert_allclose(bare.start_times, [10, 20.1])
+
+
+def test_lists_of_times_may_have_a_row_of_units_and_a_hole(load):
+    recording = load("a,b,c\ns,s,s\n,0.12,0.24\n0.31,0.45,0.58\n0.77,0.93,", bin_size=0.1)
+    assert recording.values.sum(axis=1).tolist() == [[2, 3, 2]]
+    assert recording.unit_ids.tolist() == list("abc")
 
 
 def test_rows_that_count_spikes_give_that_many(load):

@@ -106,6 +106,7 @@ def _read_groups(path: Path, *, required: bool = True) -> dict[str, dict[int, st
     for line, cells in read_rows(path):
         cells = [cell.lower() for cell in cells]
         if not header:
+            cells = [cell.replace(" ", "_") for cell in cells]
             if {"cluster_id", "id"} & set(cells) and (named := {"group", "kslabel"} & set(cells)):
                 header, groups = cells, {name: {} for name in named}
             continue

@@ -101,6 +101,9 @@ def _names(source: str, above: list[Row], width: int) -> list[str] | None:
                 )
             if not unit_of_time(names[column]) and (unit := unit_of_time(units[column])):
                 names[column] += f" {unit}"
-        if timed and not any(names_time(cell) and not unit_of_time(cell) for cell in units):
+        repeats = len(set(units)) < len(units) == len(set(names))  # as units do, and names don't
+        if (timed or repeats) and not any(
+            names_time(cell) and not unit_of_time(cell) for cell in units
+        ):
             return names
     return full[-1] if full else None

@@ -33,8 +33,6 @@ def find_layout(table: Table, options: TableOptions) -> str:
     time = table.column_for("time", options.time_column)
     unit = table.column_for("unit", options.unit_column)
     if time is not None and "spike" in words(table.name(time)):
-        if unit is not None and time + 1 == len(table.columns) and table.uneven:
-            return "unit_rows"
         return "spike_rows"
     if unit is not None and _holds_ids(table.columns[unit]):
         if (
@@ -160,12 +158,13 @@ def _are_trains(rows: np.ndarray) -> bool:
     """Whether each row rises until its padding."""
     if not len(rows) or rows.shape[1] < 2:
         return False
-    padding = padding_of(rows)
-    steps = np.diff(rows, axis=1)[~padding[:, 1:]]
+    owners, places = np.nonzero(~padding_of(rows) & np.isfinite(rows))
+    within = np.diff(owners) == 0
+    steps = np.diff(rows[owners, places])[within]
     enough = _ENOUGH_WHOLE_STEPS if _holds_ids(rows.ravel()) else _ENOUGH_STEPS
     if len(steps) < enough or not (steps >= 0).all() or np.mean(steps > 0) < 0.9:
         return False
-    if np.count_nonzero(~padding[:, 1]) == 1:  # It may be a clock beside silent neurons.
+    if len(set(owners[1:][within])) == 1:  # It may be a clock beside silent neurons.
         return not is_even(np.r_[0, steps].cumsum())
     return not np.allclose(steps, steps[0], rtol=0.01)
 
