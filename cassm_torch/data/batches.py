@@ -15,7 +15,7 @@ from cassm_torch.inference.gaps import TrialGroup, find_gaps, hide_neurons
 
 # A batch holds at most this many values, however many trials were asked for.
 BATCH_VALUES = 2**28
-_LONGEST_WINDOW = 1000  # bins; a longer trial gives several steps, and windows for validation
+LONGEST_WINDOW = 1000  # bins; a longer trial gives several steps, and windows for validation
 _SHORTEST_WINDOW = 16
 # Fewer than 5 trials are cut into about 10 windows, of which the default split sets one aside.
 _FEW_TRIALS, _WINDOWS_OF_FEW = 5, 10
@@ -32,6 +32,7 @@ class Batch(NamedTuple):
     # This process's share of the global batch, times the number of processes. A process that has
     # no share gets a stand-in of weight zero, because it must still join the gradient's reduction.
     weight: float = 1.0
+    keys: Int[np.ndarray, " trial"] | None = None  # seed whatever is random in a window's loss
 
     @property
     def complete(self) -> bool:
@@ -49,6 +50,11 @@ class Batch(NamedTuple):
 
     def hiding(self, hidden: Bool[Tensor, " neuron"]) -> "Batch":
         return self._replace(gaps=hide_neurons(self.gaps, hidden))
+
+    def of_group(self, group: TrialGroup) -> "Batch":
+        """The trials of one of `gaps`, without their conditions."""
+        first_bins = None if self.first_bins is None else self.first_bins[group.rows]
+        return Batch(self.y[group.rows], [group._replace(trials=None)], first_bins)
 
     def to(self, device: torch.device) -> "Batch":
         def move(value: object) -> object:
@@ -80,7 +86,7 @@ class Windows(NamedTuple):
 def training_windows(recording: Recording) -> Windows:
     """Whole trials, unless they are long, or too few to set some aside for validation."""
     n_trials, n_bins, n_neurons = recording.values.shape
-    size = min(_LONGEST_WINDOW, max(_SHORTEST_WINDOW, BATCH_VALUES // n_neurons))
+    size = min(LONGEST_WINDOW, max(_SHORTEST_WINDOW, BATCH_VALUES // n_neurons))
     if n_trials < _FEW_TRIALS:
         size = min(size, max(_SHORTEST_WINDOW, math.ceil(n_trials * n_bins / _WINDOWS_OF_FEW)))
     size = math.ceil(n_bins / math.ceil(n_bins / size))
@@ -106,6 +112,7 @@ def read_batch(
         None if conditions is None else tuple(conditions[windows.trials].tolist()),
         None if inputs is None else read_windows(inputs, windows),
         weight,
+        windows.trials * 1009 + windows.starts,
     )
 
 

@@ -49,6 +49,7 @@ class RecordingDataModule(LightningDataModule):
         self.train, self.test, self.test_rates, self.seed = train, test, test_rates, seed
         windows = training_windows(train)
         self.batch_size = fitting_batch_size(batch_size, windows.size, train.values.shape[2])
+        self.step_windows = self.batch_size  # a fit may take smaller steps
         kept, aside = split_at_random(len(windows.trials), validation_fraction, seed)
         self.train_windows = windows.take(kept)
         # With nothing set aside, convergence is judged on the training data.
@@ -68,23 +69,33 @@ class RecordingDataModule(LightningDataModule):
         return self._all_of(self.validation_windows)
 
     def train_dataloader(self) -> DataLoader[Batch]:
-        return self._loader(self.train_windows, self.seed)
+        return self._loader(self.train_windows, self.step_windows, self.seed)
 
     def val_dataloader(self) -> DataLoader[Batch]:
-        return self._loader(self.validation_windows, None)
+        return self._loader(self.validation_windows, self.batch_size, None)
 
     def _all_of(self, windows: Windows) -> Iterator[Batch]:
         dataset = WindowDataset(self.train, windows)
         plan = BatchPlan(len(windows.trials), self.batch_size, seed=self.seed)
         return (dataset[entry] for entry in plan)
 
-    def _loader(self, windows: Windows, seed: int | None) -> DataLoader[Batch]:
+    def _loader(self, windows: Windows, size: int, seed: int | None) -> DataLoader[Batch]:
         trainer = self.trainer
         rank, world = (0, 1) if trainer is None else (trainer.global_rank, trainer.world_size)
-        plan = BatchPlan(len(windows.trials), self.batch_size, seed=seed, rank=rank, world=world)
+        plan = BatchPlan(len(windows.trials), size, seed=seed, rank=rank, world=world)
         # A generator of its own keeps the loader from drawing on the user's global one.
         dataset = WindowDataset(self.train, windows)
-        return DataLoader(dataset, batch_size=None, sampler=plan, generator=torch.Generator())
+        return DataLoader(
+            dataset,
+            batch_size=None,
+            sampler=plan,
+            collate_fn=_as_it_is,
+            generator=torch.Generator(),
+        )
+
+
+def _as_it_is(batch: Any) -> Any:
+    return batch
 
 
 def split_at_random(size: int, fraction: float, seed: int) -> tuple[np.ndarray, np.ndarray]:

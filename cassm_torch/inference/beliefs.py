@@ -28,8 +28,13 @@ class Belief(Protocol):
         """The mean, times `basis`."""
 
 
-def _rows(shared: Tensor, trials: Index) -> Tensor:
+def shared_rows(shared: Tensor, trials: Index) -> Tensor:
     return shared if len(shared) == 1 else shared[trials]
+
+
+def block_of(values: Tensor, trials: Index, bins: Index, neurons: Index) -> Tensor:
+    """A block of a (trial, time, neuron) array, whose first axis may be shared."""
+    return shared_rows(values[..., neurons], trials)[:, bins]
 
 
 class ModeBelief(NamedTuple):
@@ -43,7 +48,7 @@ class ModeBelief(NamedTuple):
     def moments(self, trials: Index, bins: Index, neurons: Index) -> Moments:
         loadings = self.loadings[neurons].mT
         # The variance is a small difference of large terms when the data are informative.
-        removed = _rows(self.explained, trials)[:, bins] @ loadings.double().square()
+        removed = shared_rows(self.explained, trials)[:, bins] @ loadings.double().square()
         variance = (self.prior_variance[neurons] - removed).clamp(min=0).to(loadings.dtype)
         return Moments(self.weights[trials][:, bins] @ loadings, variance)
 
@@ -58,8 +63,23 @@ class DenseBelief(NamedTuple):
     variance: Float[Tensor, "#trial time neuron"]
 
     def moments(self, trials: Index, bins: Index, neurons: Index) -> Moments:
-        variance = _rows(self.variance, trials)
-        return Moments(self.mean[trials][:, bins][..., neurons], variance[:, bins][..., neurons])
+        return Moments(
+            self.mean[..., neurons][trials][:, bins], block_of(self.variance, trials, bins, neurons)
+        )
 
     def project(self, basis: Float[Tensor, "neuron k"]) -> Float[Tensor, "trial time k"]:
         return self.mean @ basis
+
+
+class ShiftedBelief(NamedTuple):
+    """A belief whose mean was moved."""
+
+    belief: Belief
+    shift: Float[Tensor, "trial time neuron"]
+
+    def moments(self, trials: Index, bins: Index, neurons: Index) -> Moments:
+        mean, variance = self.belief.moments(trials, bins, neurons)
+        return Moments(mean + block_of(self.shift, trials, bins, neurons), variance)
+
+    def project(self, basis: Float[Tensor, "neuron k"]) -> Float[Tensor, "trial time k"]:
+        return self.belief.project(basis) + self.shift @ basis

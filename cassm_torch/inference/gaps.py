@@ -39,12 +39,16 @@ class TrialGroup(NamedTuple):
 
     def observed(self, like: Tensor) -> Bool[Tensor, "trial time neuron"]:
         """The mask of `like`, the group's data, as a view where that is possible."""
+        return self.mask(like).expand(like.shape)
+
+    def mask(self, like: Tensor) -> Bool[Tensor, "..."]:
+        """That mask before it is broadcast."""
         mask = like.new_ones((), dtype=torch.bool) if self.scattered is None else self.scattered
         if self.neurons is not None:
             mask = mask & self.neurons
         if self.bins is not None:
             mask = mask & self.bins[..., None]
-        return mask.expand(like.shape)
+        return mask
 
 
 def find_gaps(y: Float[Tensor, "trial time neuron"]) -> list[TrialGroup]:

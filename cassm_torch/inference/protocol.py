@@ -54,6 +54,7 @@ class Inferred(NamedTuple):
     mean: LinearMean
     draw_errors: DrawErrors
     first_bin: int = 0  # of those that were asked for: a forecast's come after the data
+    private: Float[Tensor, "trial time neuron"] | None = None  # variance that no neuron shares
 
     def moments(self, trials: Index, bins: Index, neurons: Index) -> Moments:
         mean, variance = self.belief.moments(trials, bins, neurons)

@@ -78,13 +78,14 @@ class LinearMean(NamedTuple):
 
     design: Float[Tensor, "trial time regressor"]
     coefficients: Float[Tensor, "neuron regressor"]
+    aligned: bool = False  # whether the constant and the time functions are alike in all trials
 
     @classmethod
     def zero(cls, y: Float[Tensor, "trial time neuron"]) -> "LinearMean":
         return cls(y.new_zeros(*y.shape[:2], 0), y.new_zeros(y.shape[2], 0))
 
     def take(self, trials: Tensor | slice) -> "LinearMean":
-        return LinearMean(self.design[trials], self.coefficients)
+        return self._replace(design=self.design[trials])
 
     def expand(self) -> Float[Tensor, "trial time neuron"]:
         return self.design @ self.coefficients.mT

@@ -11,6 +11,8 @@ logger = logging.getLogger(__name__)
 
 # Up to here an exact kernel costs no more than its features.
 _MOST_EXACT_NEURONS = 2000
+# With more neurons the networks cost minutes, and have far more weights than there are bins.
+_MOST_MIXTURE_NEURONS = 3000
 
 
 def resolve(settings: ModelSettings, recording: Recording) -> ModelSettings:
@@ -18,7 +20,7 @@ def resolve(settings: ModelSettings, recording: Recording) -> ModelSettings:
     likelihood, prior, policy = settings.likelihood, settings.prior, settings.policy
     has_labels, has_locations = recording.labels is not None, recording.locations is not None
     if likelihood == "auto":
-        likelihood = "anscombe" if holds_counts(recording) else "gaussian"
+        likelihood = _likelihood(settings, recording)
     if prior == "auto":
         exact = recording.values.shape[2] <= _MOST_EXACT_NEURONS
         prior, kernel = "loadings", "kernel" if exact else "features"
@@ -39,3 +41,11 @@ def resolve(settings: ModelSettings, recording: Recording) -> ModelSettings:
     kind.check_settings(settings)
     kind.check_data(recording)
     return settings
+
+
+def _likelihood(settings: ModelSettings, recording: Recording) -> str:
+    if not holds_counts(recording):
+        return "gaussian"
+    if settings.smoothing != 0 or settings.noise != "diagonal":
+        return "anscombe"
+    return "mixture" if recording.values.shape[2] <= _MOST_MIXTURE_NEURONS else "poisson"

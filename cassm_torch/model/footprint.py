@@ -8,7 +8,7 @@ from cassm_torch.inference.closed_form.scalar import CHUNK_BINS
 from cassm_torch.memory import require_memory
 from cassm_torch.model.settings import ModelSettings
 
-_STATES = {"matern12": 1, "matern32": 2, "oscillation": 2}
+_STATES = {"matern12": 1, "matern32": 2, "oscillation": 2, "slow+fast": 4}
 
 
 class Job(NamedTuple):

@@ -66,7 +66,7 @@ class PriorMean(nn.Module):
             if self.shared is not None and loadings is not None:
                 varying = torch.addmm(varying, loadings, self.shared, alpha=_SHARED_SCALE)
             coefficients = torch.cat([coefficients, varying], -1)
-        return LinearMean(self.design(batch), coefficients)
+        return LinearMean(self.design(batch), coefficients, aligned=batch.first_bins is None)
 
     def penalty(self, information: Float[Tensor, " neuron"]) -> Tensor:
         total = information.new_zeros(())

@@ -34,6 +34,8 @@ class ResidualSums(NamedTuple):
     excess: Tensor
     weight: Tensor
     squares: Tensor  # of the terms of `excess`
+    scatter: Tensor  # squared residuals, beyond the expected count and the signal's variance
+    rate_squares: Tensor
 
 
 def hidden_tiles(model: StateSpaceModel, batches: Batches) -> Iterator[Tile]:
@@ -47,6 +49,8 @@ def hidden_tiles(model: StateSpaceModel, batches: Batches) -> Iterator[Tile]:
                 for start in range(fold, n_neurons, span):
                     neurons = slice(start, start + span, N_FOLDS)
                     signal = part.moments(ALL, ALL, neurons)
+                    if part.private is not None:
+                        signal = model.likelihood.widened(signal, part.private[..., neurons])
                     yield Tile(neurons, signal, batch.y[..., neurons][part.trials])
 
 
@@ -56,19 +60,19 @@ def residual_sums(model: StateSpaceModel, batches: Batches) -> ResidualSums:
     What exceeds the posterior variance is signal that the model doesn't represent.
     """
     likelihood = model.likelihood
-    sums = model.unmodelled.new_zeros(5, model.sizes.n_neurons, dtype=torch.float64)
+    sums = model.unmodelled.new_zeros(7, model.sizes.n_neurons, dtype=torch.float64)
     for neurons, signal, y in hidden_tiles(model, batches):
         seen = ~y.isnan()
         pairs = seen[:, 1:] & seen[:, :-1]
-        mean = likelihood.moments(signal, neurons).mean
+        mean, variance = likelihood.moments(signal, neurons)
         slope = likelihood.slope(signal.mean, neurons)
         residual = (y - mean).nan_to_num_(0.0) / slope.mean((0, 1))
         slope = slope / slope.mean((0, 1))
         lagged, weight = residual[:, 1:] * residual[:, :-1], slope[:, 1:] * slope[:, :-1] * pairs
         excess = lagged - weight * signal.variance[:, 1:]
-        for total, term in zip(
-            sums, (y.nan_to_num(0.0), mean * seen, excess, weight, lagged.square()), strict=True
-        ):
+        scatter = ((y - mean).square() - mean - variance).nan_to_num_(0.0)
+        terms = y.nan_to_num(0.0), mean * seen, excess, weight, lagged.square(), scatter
+        for total, term in zip(sums, (*terms, (mean.square() + variance) * seen), strict=True):
             total[neurons] += term.sum((0, 1))
     return ResidualSums(*sums)
 
@@ -76,7 +80,7 @@ def residual_sums(model: StateSpaceModel, batches: Batches) -> ResidualSums:
 def measure_unmodelled(model: StateSpaceModel, batches: Batches) -> ResidualSums:
     """Add the signal that is left in the residuals to the error bars."""
     model.unmodelled.zero_()
-    spikes, _, excess, weight, squares = sums = residual_sums(model, batches)
+    spikes, _, excess, weight, squares, *_ = sums = residual_sums(model, batches)
     usable = (weight > 0) & (spikes != 0) & (squares > 0)
     if usable.any():
         estimate = _pooled((excess / weight)[usable], (squares / weight.square())[usable])

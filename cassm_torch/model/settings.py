@@ -38,7 +38,9 @@ class ModelSettings:
             "policy", self.policy, ("auto", "loadings", "block", "dense", "random", "identity")
         )
         require_choice(
-            "temporal_kernel", self.temporal_kernel, ("auto", *MATERN_ORDERS, "oscillation")
+            "temporal_kernel",
+            self.temporal_kernel,
+            ("auto", *MATERN_ORDERS, "oscillation", "slow+fast"),
         )
         require_integer("n_timescales", self.n_timescales, least=1)
         require_integer("n_patterns", self.n_patterns, least=0)
@@ -73,3 +75,9 @@ class Sizes:
     n_inputs: int = 0
     n_patterns: int = 0
     n_local_dimensions: int = 0  # of the local field, if there is one
+    duplicates: tuple[tuple[int, ...], ...] = ()  # groups of units with the same spikes
+    # Windows in a training step. A run of format 1 has 0: its batches are as large as was asked,
+    # and only its validation loss tells when to stop.
+    step_windows: int = 0
+    count_sites: str = "joint"  # how format 1 smooths counts; see `PoissonEngine`
+    exposure: float = 1.0  # how often a network takes each window of a step, on average

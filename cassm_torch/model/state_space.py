@@ -1,7 +1,7 @@
 """What every CASSM model shares: its priors, its training objective and its inference."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -23,9 +23,20 @@ from cassm_torch.model.policies import POLICIES
 from cassm_torch.model.priors.spatial import SpatialPrior
 from cassm_torch.model.priors.temporal import TemporalPrior
 from cassm_torch.model.settings import ModelSettings, Sizes
+from cassm_torch.operators.placement import constant
 from cassm_torch.operators.precision import full_precision
 
 N_FOLDS = 4  # co-smoothing hides one neuron in four, as the Neural Latents Benchmark does
+
+
+class Part(NamedTuple):
+    """Parameters that are trained on one term of the objective, and stop by themselves."""
+
+    name: str  # in the history's columns; the modes' is empty
+    parameters: dict[str, nn.Parameter]
+    pace: float = 1.0  # times the learning rate
+    decay: float = 0.0  # AdamW's
+    averaged: bool = False  # whether a running average of the parameters is what is kept
 
 
 class StateSpaceModel(nn.Module, ABC):
@@ -35,6 +46,7 @@ class StateSpaceModel(nn.Module, ABC):
     """
 
     counts: ClassVar[bool] = False  # whether the data are spike counts
+    blends: ClassVar[bool] = False  # whether `refined` changes the belief about hidden neurons
     default_kernel: ClassVar[str] = "matern32"
     n_observed: Float[Tensor, " neuron"]  # training values of each neuron
     unmodelled: Float[Tensor, " neuron"]  # signal variance that is found in the residuals
@@ -84,8 +96,10 @@ class StateSpaceModel(nn.Module, ABC):
         Returns the factors from those data's units to the signal's, and the noise in the latter.
         """
 
-    def finish_start(self, batches: Batches) -> None:  # noqa: B027
-        """Start what needs a working model."""
+    def finish_start(
+        self, batches: Batches, components: Tensor, generator: torch.Generator
+    ) -> None:  # noqa: B027
+        """Start what needs a working model. `components` are the data's principal loadings."""
 
     @abstractmethod
     def calibrate(self, training: Batches, validation: Batches, places: np.ndarray | None) -> None:
@@ -125,9 +139,22 @@ class StateSpaceModel(nn.Module, ABC):
         """Data in those units that a first regression on the mean's design can use."""
         return self.standardised(batch)
 
-    def refined(self, part: Inferred, batch: Batch, group: TrialGroup) -> Inferred:
+    def refined(self, part: Inferred, batch: Batch, group: TrialGroup, *, smooth: bool) -> Inferred:
         """`part`, the belief about one group of `batch`, with whatever the modes can't carry."""
         return part
+
+    def without_copies(self, batch: Batch, *, in_turn: bool = False) -> Batch:
+        """Hide all but one of each group of duplicated units, whose shared noise looks like signal.
+
+        It is the first or, `in_turn`, one that changes with the batch, so that each is learned.
+        """
+        if not self.sizes.duplicates:
+            return batch
+        turn = int(batch.keys[0]) if in_turn and batch.keys is not None else 0
+        hidden = torch.zeros_like(self.n_observed, dtype=torch.bool)
+        places = [(unit, at, len(g)) for g in self.sizes.duplicates for at, unit in enumerate(g)]
+        unit, at, size = constant(places, torch.long, self.device).mT
+        return batch.hiding(hidden.index_put_((unit,), at != turn % size))
 
     def prior_mean(self, batch: Batch) -> LinearMean:
         return self.mean(batch, None if self.spatial.loadings is None else self.spatial.loadings())
@@ -147,7 +174,7 @@ class StateSpaceModel(nn.Module, ABC):
     @full_precision
     def trial_losses(self, batch: Batch) -> Float[Tensor, " trial"]:
         """The negative evidence bound of each trial, in nats, up to a constant of the data."""
-        engine = self.engine(for_scoring=True)
+        engine, batch = self.engine(for_scoring=True), self.without_copies(batch, in_turn=True)
         return engine.loss(self.observations(batch), batch.gaps, self.prior_mean(batch))
 
     @full_precision
@@ -156,18 +183,34 @@ class StateSpaceModel(nn.Module, ABC):
         information = self.information()
         return self.spatial.penalty(information) + self.mean.penalty(information)
 
+    def parts(self) -> list[Part]:
+        return [Part("", dict(self.named_parameters()))]
+
     @full_precision
     def objective(self, batch: Batch) -> Tensor:
         """The training loss, in nats for each entry of the batch."""
+        return torch.stack([self.part_loss(part.name, batch) for part in self.parts()]).sum()
+
+    @full_precision
+    def part_loss(self, name: str, batch: Batch) -> Tensor:
+        return self.per_entry(self.trial_losses(batch).sum(), self.penalty(), batch)
+
+    def part_validation(self, name: str, batch: Batch) -> Tensor:
+        """A part's loss on a batch that it wasn't trained on, in nats."""
+        return self.trial_losses(batch).sum()
+
+    def per_entry(self, loss: Tensor, penalty: Tensor, batch: Batch) -> Tensor:
+        """`loss` and the batch's share of `penalty`, over its size."""
         size = batch.y.numel()
         observed = size if batch.complete else size - batch.y.isnan().count_nonzero()
         share = observed / self.n_observed.sum().double()
-        return (self.trial_losses(batch).sum() + share * self.penalty()) / size
+        return (loss + share * penalty) / size
 
     @full_precision
     def infer(
         self, batch: Batch, engine: Engine, *, smooth: bool = True, refine: bool = False
     ) -> list[Inferred]:
+        batch = self.without_copies(batch)
         y, mean = self.observations(batch), self.prior_mean(batch)
         index, parts = torch.arange(len(batch.y), device=self.device), []
         for group in batch.gaps:
@@ -175,13 +218,13 @@ class StateSpaceModel(nn.Module, ABC):
             belief = engine.infer(y[group.rows], group, own_mean, smooth=smooth)
             draw = engine.sampler(belief, group, own_mean, smooth=smooth)
             part = Inferred(rows, belief, own_mean, draw)
-            parts.append(self.refined(part, batch, group) if refine else part)
+            parts.append(self.refined(part, batch, group, smooth=smooth) if refine else part)
         return parts
 
     def predict_hidden(self, batch: Batch, fold: int, engine: Engine) -> list[Inferred]:
         """Smooth without the neurons `fold::N_FOLDS`, so as to predict them from the others."""
         hidden = torch.arange(self.sizes.n_neurons, device=self.device) % N_FOLDS == fold
-        return self.infer(batch.hiding(hidden), engine)
+        return self.infer(batch.hiding(hidden), engine, refine=self.blends)
 
     @full_precision
     def co_smoothing(self, batch: Batch, fold: int, engine: Engine) -> tuple[Tensor, Tensor]:

@@ -68,6 +68,7 @@ def _infer(
     if model.streams and np.prod(shape) > batches.BATCH_VALUES:
         trial = int(windows.trials[0])
         if (group := _streamed_gaps(recording, trial, end, windows.size, model.device)) is not None:
+            (group,) = model.without_copies(Batch(torch.empty(0), [group])).gaps
             stretches = (
                 model.observations(Batch(y.to(model.device), [group]))
                 for y in _stretches(recording, trial, end)

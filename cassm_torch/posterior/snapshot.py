@@ -7,7 +7,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from cassm_torch.inference.beliefs import Moments
+from cassm_torch.inference.beliefs import Moments, block_of
 from cassm_torch.inference.protocol import Inferred
 from cassm_torch.inference.sampling import draw_signal, standard_normal
 from cassm_torch.model.state_space import StateSpaceModel
@@ -31,7 +31,8 @@ class Snapshot:
 
     def signal(self, part: Inferred, rows: Tensor, bins: Tensor, neurons: Tensor) -> Moments:
         design = part.mean.design[rows][:, bins]
-        uncertain = self.own[neurons] + design.square() @ self.coefficient_variance[neurons].mT
+        uncertain = design.square() @ self.coefficient_variance[neurons].mT
+        uncertain = uncertain + self._private(part, rows, bins, neurons)
         return self.likelihood.widened(part.moments(rows, bins, neurons), uncertain)
 
     def draw_wobble(
@@ -51,13 +52,18 @@ class Snapshot:
         """Joint draws of the activity in some rows, bins and neurons, in the data's units."""
         (rows, bins, neurons), model = block, self.model
         errors = part.draw_errors(len(wobble), generator)[..., neurons][:, rows][:, :, bins]
-        first, own = int(bins.min()), self.own[neurons]
+        first, spread = int(bins.min()), self._private(part, *block).sqrt()
         size = (len(wobble) * len(rows), int(bins.max()) - first + 1)
-        root = (own.new_zeros(len(own), 0), own)
+        root = (spread.new_zeros(len(neurons), 0), spread.new_ones(len(neurons)))
         private = draw_signal(root, model.temporal(), model.sizes.bin_size, size, generator)
         return self.likelihood.link(neurons)(
             self.signal(part, *block).mean
             + errors
-            + private[:, bins - first].view_as(errors)
+            + spread * private[:, bins - first].view_as(errors)
             + part.mean.design[rows][:, bins] @ wobble.mT[:, None]
         )
+
+    def _private(self, part: Inferred, rows: Tensor, bins: Tensor, neurons: Tensor) -> Tensor:
+        if part.private is None:
+            return self.own[neurons]
+        return self.own[neurons] + block_of(part.private, rows, bins, neurons)

@@ -15,14 +15,14 @@ from cassm_torch.model.settings import ModelSettings, Sizes
 from cassm_torch.model.state_space import StateSpaceModel
 from cassm_torch.runs.signals import Signals
 from cassm_torch.training.fitting import Fit, History
+from cassm_torch.training.schedule import from_format_1
 from cassm_torch.training.storage import plain_settings, read_versioned, write_versioned
 
 
 class Checkpoints(Callback):
     """Keeps one file up to date, and stops the fit there when a signal asks.
 
-    Lightning steps a plateau scheduler after its own checkpoint, and a resumed fit would miss that
-    step. This state is taken at the start of the next epoch, when nothing is half done.
+    The state is taken at the start of the next epoch, when nothing is half done.
 
     Args:
         identity: Plain values that say which run this is. They are stored, not read.
@@ -95,6 +95,8 @@ class Checkpoints(Callback):
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         states = self.saved.pop("training", {})
+        if states and self.saved["format_version"] == 1:
+            states = from_format_1(states)
         for name, part in _stateful(trainer).items():
             if name in states:
                 part.load_state_dict(states[name])
@@ -128,6 +130,5 @@ def _wait_for_first(trainer: Trainer) -> None:
 def _stateful(trainer: Any) -> dict[str, Any]:
     return {
         "optimizer": trainer.optimizers[0],
-        "scheduler": trainer.lr_scheduler_configs[0].scheduler,
         **{type(part).__name__: part for part in trainer.callbacks if part.state_dict()},
     }

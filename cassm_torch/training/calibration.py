@@ -25,7 +25,7 @@ def _order_latents(model: StateSpaceModel, batches: Batches) -> None:
     count, first, second = 0, basis.new_zeros(size).double(), basis.new_zeros(size, size).double()
     for batch in batches():
         batch = batch.to(model.device)
-        for part in model.infer(batch, engine):
+        for part in model.infer(batch, engine, refine=model.blends):
             scores = part.project(basis).flatten(0, 1).double()
             count += len(scores)
             first, second = first + scores.sum(0), second + scores.mT @ scores

@@ -1,6 +1,7 @@
 """A whole fit: initialise from the data, train, keep the best epoch, calibrate."""
 
 import logging
+import math
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -8,7 +9,6 @@ from typing import Any, NamedTuple, Protocol
 
 import torch
 from pytorch_lightning import Trainer
-from pytorch_lightning.callbacks import EarlyStopping
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from cassm_torch.data.datamodules import RecordingDataModule
@@ -20,10 +20,14 @@ from cassm_torch.model.likelihoods.registry import MODELS
 from cassm_torch.model.settings import ModelSettings, Sizes
 from cassm_torch.model.state_space import StateSpaceModel
 from cassm_torch.training.calibration import calibrate
-from cassm_torch.training.callbacks import EpochProgress, KeepBest
+from cassm_torch.training.callbacks import EpochProgress
 from cassm_torch.training.initialisation import initial_model
-from cassm_torch.training.module import MIN_IMPROVEMENT, MONITOR, CASSMModule
+from cassm_torch.training.module import CASSMModule
+from cassm_torch.training.schedule import Schedule
 from cassm_torch.training.settings import TrainingSettings
+
+_LEAST_STEPS = 4  # in an epoch, so that few trials or one long one get enough of them
+_STEP_BINS = 800  # for a network: fewer make its gradient too noisy, and more only cost time
 
 History = list[dict[str, float]]
 
@@ -67,6 +71,8 @@ def fit_model(
     recording = data.train
     settings = resolve(settings, recording)
     _, n_bins, n_neurons = recording.values.shape
+    n_windows = len(data.train_windows.trials)
+    step_windows = min(data.batch_size, math.ceil(n_windows / _LEAST_STEPS))
     sizes = Sizes(
         recording.bin_size,
         n_neurons,
@@ -75,6 +81,9 @@ def fit_model(
         if recording.conditions is None
         else tuple(sorted(set(recording.conditions.tolist()))),
         n_inputs=0 if recording.inputs is None else recording.inputs.shape[2],
+        step_windows=step_windows,
+        count_sites="separate",
+        exposure=min(max(_STEP_BINS / (step_windows * data.train_windows.size), 0.25), 4.0),
     )
     batches, validation = data.train_batches, data.validation_batches
     with quiet_lightning():
@@ -110,7 +119,12 @@ def fit_model(
             history = []
             if checkpoints is not None:
                 checkpoints.save(model, history)
-        module = CASSMModule(model, training, held_out=data.holds_out_validation)
+        data.step_windows = model.sizes.step_windows or data.batch_size
+        ratio = data.holds_out_validation * len(data.validation_windows.trials) / n_windows
+        module = CASSMModule(model, training, validation_ratio=ratio)
+        impatient = model.sizes.step_windows > 0
+        schedule = Schedule(model.parts(), training.patience, impatient=impatient, blind=not ratio)
+        trainer.callbacks.insert(0, schedule)  # type: ignore[attr-defined]
         module.history = history
         if checkpoints is None or not checkpoints.trained:
             if training.max_epochs > 0:
@@ -140,10 +154,7 @@ def _train(trainer: Trainer, module: CASSMModule, data: RecordingDataModule) -> 
 
 
 def _trainer(training: TrainingSettings, options: Mapping[str, Any], *, progress: bool) -> Trainer:
-    stopping = EarlyStopping(
-        MONITOR, MIN_IMPROVEMENT, patience=training.patience, check_on_train_epoch_end=False
-    )
-    callbacks = [stopping, KeepBest(), *([EpochProgress()] if progress else [])]
+    callbacks = [EpochProgress()] if progress else []
     try:
         return Trainer(
             **{

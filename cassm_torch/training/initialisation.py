@@ -9,12 +9,13 @@ import torch
 from cassm_torch.data.batches import Batches
 from cassm_torch.errors import InputError
 from cassm_torch.model.design import count_time_functions
-from cassm_torch.model.likelihoods.registry import empty_model
+from cassm_torch.model.likelihoods.registry import MODELS, empty_model
 from cassm_torch.model.priors.noise import NOISE_FLOOR
 from cassm_torch.model.settings import ModelSettings, Sizes
 from cassm_torch.model.side_data import given_coordinates, noise_blocks
 from cassm_torch.model.state_space import StateSpaceModel
 from cassm_torch.model.statistics import neuron_moments, principal_loadings
+from cassm_torch.model.suspects import find_duplicates, warn_of_rates
 from cassm_torch.operators.precision import full_precision
 from cassm_torch.training.searches import search_temporal, switch_off_noise
 
@@ -43,6 +44,9 @@ def initial_model(
     if settings.noise == "block":
         members = noise_blocks(sizes.n_neurons, locations, labels)
         sizes = replace(sizes, n_noise_blocks=len(members), noise_block_size=members.shape[1])
+    if MODELS[settings.likelihood].counts:
+        warn_of_rates(batches, sizes.bin_size)
+        sizes = replace(sizes, duplicates=find_duplicates(batches, sizes.n_neurons))
     model = empty_model(settings, sizes)
     variance = _standardise(model, batches)
     model = _with_full_mean(model, batches)
@@ -64,7 +68,7 @@ def initial_model(
     search_temporal(model, next(iter(batches())))
     if validation is not None:
         switch_off_noise(model, next(iter(validation())))
-    model.finish_start(batches)
+    model.finish_start(batches, loadings, generator)
     return model
 
 

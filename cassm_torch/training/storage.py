@@ -18,7 +18,7 @@ from cassm_torch.model.settings import ModelSettings, Sizes
 from cassm_torch.training.fitting import Fit
 from cassm_torch.training.settings import TrainingSettings
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # format 1 is the same, less the newer likelihoods and sizes
 _FOLDER_FLAG = 0x10  # of a zip entry
 
 
@@ -70,9 +70,9 @@ def read_versioned(path: str | os.PathLike[str], kind: str) -> dict[str, Any]:
         ) from error
     if not isinstance(content, dict) or content.get("format") != f"cassm_torch {kind}":
         raise InputError(f"{path} isn't a cassm_torch {kind}. Give a file that cassm_torch saved.")
-    if (version := content.get("format_version")) != FORMAT_VERSION:
+    if (version := content.get("format_version")) not in range(1, FORMAT_VERSION + 1):
         raise InputError(
-            f"{path} has format version {version}, and this release reads version "
+            f"{path} has format version {version}, and this release reads up to version "
             f"{FORMAT_VERSION}. Upgrade cassm-torch to open a newer file."
         )
     return content

@@ -9,8 +9,10 @@ from torch.testing import assert_close
 
 from cassm_torch.inference import Matern
 from cassm_torch.inference.counts import bound as poisson_bound
-from cassm_torch.inference.counts.bound import PoissonModes, approximate, negative_bound
+from cassm_torch.inference.counts.bound import approximate, negative_bound
+from cassm_torch.inference.counts.covariance import typical_covariance
 from cassm_torch.inference.counts.engine import PoissonEngine
+from cassm_torch.inference.counts.modes import PoissonModes
 from cassm_torch.inference.gaps import TrialGroup, fill_gaps, find_gaps
 from cassm_torch.inference.separable import LinearMean
 from tests import dense
@@ -33,7 +35,7 @@ def problem(gap="none", n_patterns=2, n_trials=1, n_bins=5, seed=0):
         return torch.randn(shape, generator=generator, dtype=torch.float64)
 
     loadings, skipped, rate = normal(4, 2) / 2, normal(4).square() / 5, 1 + normal(4).abs()
-    mean = LinearMean(normal(n_trials, n_bins, 3), normal(4, 3) / 3)
+    mean = LinearMean(normal(n_trials, n_bins, 3), normal(4, 3) / 3, aligned=n_trials == 1)
     y = torch.poisson(1.5 * mean.expand().exp(), generator)
     y[GAPS[gap]] = torch.nan
     patterns = normal(2, 2, n_patterns) / 3
@@ -66,6 +68,20 @@ def test_the_smoother_finds_the_dense_variational_optimum(gap, n_patterns):
     assert_close(belief.covariance[0], blocks, atol=1e-5, rtol=0)
     expected = (z @ modes.loadings.T)[None], variance[None]
     assert_close(tuple(belief.moments(*ALL)), expected, atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize("gap", list(GAPS))
+def test_separate_sites_give_the_dense_covariance_of_those_sites_and_nearly_the_best_mean(gap):
+    modes, y, mean = problem(gap, n_bins=53)
+    (group,), engine = find_gaps(y), PoissonEngine(modes, "separate")
+    belief = engine.infer(y.nan_to_num(), group, mean, smooth=True)
+    covariance = (dense_prior(modes, mean).inverse() + belief.precision.flatten().diag()).inverse()
+    found = torch.diag_embed(belief.variance) + belief.spread @ belief.spread.mT
+    assert_close(found[0], dense.bin_blocks(covariance, 53), atol=1e-6, rtol=0)
+    z, _ = dense_optimum(modes, y, mean)
+    assert_close(belief.mean[0], z, atol=0.1, rtol=0)
+    errors = engine.sampler(belief, group, mean, smooth=True)(4000, torch.manual_seed(0))
+    assert_close(errors.var(0), belief.moments(*ALL).variance, atol=0, rtol=0.12)
 
 
 def test_the_smoother_is_near_the_true_posterior():
@@ -114,7 +130,8 @@ def test_draws_have_the_joint_covariance_of_the_posterior():
 def dense_bound_of(modes, y, mean):
     """The bound as a function of the model, with q fixed where training puts it for this one."""
     (group,), seen, n_bins = find_gaps(y), ~y[0].isnan(), y.shape[1]
-    z, bins = approximate(modes, y.nan_to_num(), group, mean).mean[0], seen.any(1)
+    covariance, bins = typical_covariance(modes, group, mean), seen.any(1)
+    z = approximate(modes, y.nan_to_num(), group, mean, covariance).mean[0]
     snr = (modes.average_rate * seen[bins].double().mean(0)) @ modes.loadings.square()
     sites = (bins[:, None] * snr).flatten().diag()
     full, plain = (
@@ -143,7 +160,7 @@ def test_the_bound_and_its_gradient_are_the_dense_ones(gap, n_patterns, monkeypa
 
     def model(loadings, skipped, lengthscale, patterns, coefficients):
         parts = loadings, skipped, modes.average_rate, Matern(1.5, lengthscale), 0.1, patterns
-        return PoissonModes(*parts), LinearMean(mean.design, coefficients)
+        return PoissonModes(*parts), mean._replace(coefficients=coefficients)
 
     leaves = [value.clone().requires_grad_() for value in values]
     live_modes, live_mean = model(*leaves)
@@ -182,7 +199,7 @@ def test_bursts_and_wide_priors_settle(burst, scale, dtype, caplog):
     cast = {
         name: getattr(modes, name).to(dtype) for name in ("loadings", "skipped", "average_rate")
     }
-    given = replace(modes, **cast), y.to(dtype), LinearMean(*(part.to(dtype) for part in mean))
+    given = replace(modes, **cast), y.to(dtype), LinearMean(*(part.to(dtype) for part in mean[:2]))
     assert negative_bound(*given[:2], TrialGroup(), given[2]).isfinite().all()
     assert infer(*given, smooth=False).mean.isfinite().all()
     z, covariance = (part[0].double() for part in infer(*given)[:2])

@@ -129,7 +129,10 @@ def condition(
     *,
     gains: bool,
 ) -> Chunk:
-    """Without `gains`, `gain` and `readout` have no columns: the loss has no use for them."""
+    """Without `gains`, `gain` and `readout` have no columns: the loss has no use for them.
+
+    `observed` is a mask, or any factor on the strength with which each bin is seen.
+    """
     residual, covariance, onward = data, lags.covariance, lags.onward
     if state is not None:
         spread = lags.readout @ (snr * state.downdate)
@@ -139,7 +142,7 @@ def condition(
     parts = [residual, onward, *((covariance, lags.readout) if gains else ())]
     rhs = torch.cat([part.expand(*data.shape[:-1], -1) for part in parts], -1)
     if observed is not None:
-        rhs, covariance = rhs * observed, covariance * (observed & observed.mT)
+        rhs, covariance = rhs * observed, covariance * (observed * observed.mT)
     deviation, whitened = _Whiten.apply(snr, covariance, rhs)
     size, order = lags.readout.shape
     innovation, onward_gain, gain, readout = whitened.split(

@@ -40,7 +40,8 @@ class ModeMoments(NamedTuple):
 class ScalarFilters:
     """One filter for each mode. `observed` is None where no bin is lost.
 
-    With `observed`, `snr` may differ by trial.
+    With `observed`, `snr` may differ by trial. It may also have a last axis of modes, and hold
+    factors on √d in place of a mask.
     """
 
     snr: Float[Tensor, "*trial mode"]
@@ -161,8 +162,10 @@ class ScalarFilters:
             length: prior_lags(self.temporal, self.bin_size, length, self.snr.device)
             for length in {size, n_bins % size or size}
         }
+        if observed is not None:
+            observed = observed[:, None] if observed.ndim == 2 else observed.mT
         for start in range(0, n_bins, size):
-            mask = None if observed is None else observed[:, None, start : start + size, None]
+            mask = None if observed is None else observed[..., start : start + size, None]
             yield priors[min(size, n_bins - start)], mask
 
 

@@ -1,7 +1,8 @@
-"""Inference for Poisson counts: the best Gaussian posterior of the modes, jointly.
+"""Inference for Poisson counts: the best Gaussian posterior of the modes.
 
-Each bin's likelihood is replaced by a Gaussian site, and the sites are refitted until they are
-those of the variational optimum (conjugate-computation updates). A bin costs O(n m² + m³).
+For the joint one, each bin's likelihood is replaced by a Gaussian site, and the sites are refitted
+until they are those of the variational optimum (conjugate-computation updates). A bin then costs
+O(n m² + m³).
 """
 
 import logging
@@ -13,14 +14,16 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from cassm_torch.inference.beliefs import DrawErrors, Index, Moments
+from cassm_torch.inference.beliefs import Belief, DrawErrors, Index, Moments
 from cassm_torch.inference.counts.bound import (
-    PoissonModes,
     approximate,
     expected_rate,
     negative_bound,
     safe_step,
 )
+from cassm_torch.inference.counts.covariance import covariance_at, typical_covariance
+from cassm_torch.inference.counts.modes import PoissonModes
+from cassm_torch.inference.counts.separate import SeparateBelief
 from cassm_torch.inference.counts.sites import Gaussian, JointModes, Sites, through, updated
 from cassm_torch.inference.gaps import TrialGroup, in_trial_order
 from cassm_torch.inference.lazy_data import Data, to_tensor
@@ -39,7 +42,7 @@ class JointBelief(NamedTuple):
     covariance: Float[Tensor, "trial time mode mode"]
     loadings: Float[Tensor, "neuron mode"]
     skipped: Float[Tensor, " neuron"]
-    precision: Float[Tensor, "trial time mode mode"] | None  # of the sites, for drawing samples
+    precision: Float[Tensor, "trial time mode mode"]  # of the sites, for drawing samples
 
     def moments(self, trials: Index, bins: Index, neurons: Index) -> Moments:
         loadings = self.loadings[neurons]
@@ -75,12 +78,13 @@ def _gram(rate: Tensor, loadings: Tensor) -> Float[Tensor, "*batch mode mode"]:
 class PoissonEngine:
     """The counterpart of `Engines` for counts. Data have zeros in their gaps.
 
-    With `approximate`, smoothing stops at the posterior that training uses, which is enough to
-    score a fit.
+    `sites` says how far smoothing goes. "typical" is the posterior that training uses, which is
+    enough to score a fit. "separate" gives each mode the sites of the actual rates, at O(n m) a
+    bin. "joint" lets them couple the modes, as the filter always does.
     """
 
-    def __init__(self, modes: PoissonModes, *, approximate: bool = False) -> None:
-        self.modes, self.approximate = modes, approximate
+    def __init__(self, modes: PoissonModes, sites: str = "joint") -> None:
+        self.modes, self.sites = modes, sites
 
     def loss(self, y: Data, gaps: list[TrialGroup], mean: LinearMean) -> Float[Tensor, " trial"]:
         parts = [
@@ -90,14 +94,21 @@ class PoissonEngine:
         return in_trial_order(parts, gaps)
 
     @torch.no_grad()
-    def infer(self, y: Data, group: TrialGroup, mean: LinearMean, *, smooth: bool) -> JointBelief:
+    def infer(self, y: Data, group: TrialGroup, mean: LinearMean, *, smooth: bool) -> Belief:
         y = _seen(y, group)
         if not smooth:
             return self.advance(y, group, mean, None)[0]
-        start = approximate(self.modes, y, group, mean)
-        guess = Gaussian(start.mean[..., None], start.covariance())
-        if self.approximate:
-            return self._belief(guess, None)
+        modes = self.modes
+        found = approximate(modes, y, group, mean, typical_covariance(modes, group, mean))
+        if self.sites == "separate":
+            covariance = covariance_at(modes, found.rate @ modes.loadings.square(), mean)
+            found = approximate(modes, y, group, mean, covariance, found)
+        belief = SeparateBelief.of(found, modes)
+        if self.sites != "joint":
+            return belief
+        spread = belief.spread.double()
+        full = torch.diag_embed(belief.variance.double()) + spread @ spread.mT
+        guess = Gaussian(found.mean.double()[..., None], full.expand(len(y), -1, -1, -1))
         smoother = partial(self._joint(mean).infer, smooth=True)
         posterior, sites = self._iterate(guess, y, group, mean, smoother)
         return self._belief(posterior, sites.precision)
@@ -129,7 +140,7 @@ class PoissonEngine:
 
     def infer_stretches(
         self, stretches: Iterable[Data], group: TrialGroup, mean: LinearMean, *, smooth: bool
-    ) -> JointBelief:
+    ) -> Belief:
         y = torch.cat([to_tensor(stretch) for stretch in stretches], dim=1)
         y = torch.nn.functional.pad(y, (0, 0, 0, mean.design.shape[1] - y.shape[1]))
         return self.infer(y, group, mean, smooth=smooth)
@@ -144,37 +155,47 @@ class PoissonEngine:
         return self.modes.skipped
 
     def sampler(
-        self, belief: JointBelief, group: TrialGroup, mean: LinearMean, *, smooth: bool
+        self,
+        belief: JointBelief | SeparateBelief,
+        group: TrialGroup,
+        mean: LinearMean,
+        *,
+        smooth: bool,
     ) -> DrawErrors:
-        return partial(self._draw_errors, belief.precision, mean, smooth)
+        return partial(self._draw_errors, belief, mean, smooth)
 
     def _draw_errors(
         self,
-        precision: Tensor | None,
+        belief: JointBelief | SeparateBelief,
         mean: LinearMean,
         smooth: bool,
         n_samples: int,
         generator: torch.Generator | None,
     ) -> Float[Tensor, "sample trial time neuron"]:
         """Joint draws around the posterior mean, by Matheron's rule on the sites."""
-        assert precision is not None
-        modes, joint = self.modes, self._joint(mean)
-        n_trials, n_bins, n_modes, n_patterns = joint.patterns.shape
+        modes, precision = self.modes, belief.precision.double()
+        patterns = modes.patterns_at(mean)
+        n_trials, n_bins, n_modes, n_patterns = patterns.shape
 
         def paths(variance: Tensor) -> Tensor:
-            root, size = (
-                (variance.new_zeros(len(variance), 0), variance),
-                (n_samples * n_trials, n_bins),
-            )
+            root = variance.new_zeros(len(variance), 0), variance
+            size = n_samples * n_trials, n_bins
             draws = draw_signal(root, modes.temporal, modes.bin_size, size, generator)
             return draws.unflatten(0, (n_samples, n_trials))
 
         amounts = standard_normal((n_trials, 1, n_patterns, n_samples), precision, generator)
-        prior = paths(precision.new_ones(n_modes)).movedim(0, -1) + joint.patterns @ amounts
-        noise = psd_root(precision) @ standard_normal(prior.shape, precision, generator)
-        found = joint.infer(Sites(precision @ prior + noise, precision), smooth=smooth)
-        errors = (prior - found.mean).movedim(-1, 0).to(modes.loadings.dtype)
-        return errors @ modes.loadings.mT + paths(modes.skipped)
+        prior = paths(precision.new_ones(n_modes)).movedim(0, -1) + patterns @ amounts
+        white = standard_normal(prior.shape, precision, generator)
+        if isinstance(belief, SeparateBelief):
+            precision = precision.expand(n_trials, n_bins, n_modes)
+            data = precision[..., None] * prior + precision.sqrt()[..., None] * white
+            found = covariance_at(modes, precision, mean).times(data.movedim(-1, 0).flatten(0, 1))
+            found = found.unflatten(0, (n_samples, n_trials)).movedim(0, -1)
+        else:
+            sites = Sites(precision @ prior + psd_root(precision) @ white, precision)
+            found = self._joint(mean).infer(sites, smooth=smooth).mean
+        errors = (prior - found).movedim(-1, 0).to(modes.loadings.dtype) @ modes.loadings.mT
+        return errors + paths(modes.skipped) if modes.skipped.any() else errors
 
     def _joint(self, mean: LinearMean) -> JointModes:
         return JointModes(self.modes.temporal, self.modes.bin_size, self.modes.patterns_at(mean))
@@ -210,7 +231,7 @@ class PoissonEngine:
             logger.warning("The Poisson posterior hasn't settled, so its error bars may be off.")
         return posterior, sites
 
-    def _belief(self, posterior: Gaussian, precision: Tensor | None) -> JointBelief:
+    def _belief(self, posterior: Gaussian, precision: Tensor) -> JointBelief:
         loadings = self.modes.loadings
         z, covariance = posterior.mean[..., 0].to(loadings.dtype), posterior.covariance
         return JointBelief(

@@ -106,13 +106,13 @@ class AnscombeModel(GaussianModel):
         return super().observations(batch) if self.streams else self.standardised(batch)
 
     @full_precision
-    def objective(self, batch: Batch) -> Tensor:
+    def part_loss(self, name: str, batch: Batch) -> Tensor:
         """A learned width adds zero, with the gradient that moves the width and nothing else.
 
         The model's own loss falls without end as the width grows, so the width is learned from
         how well the raw counts of hidden neurons are predicted.
         """
-        loss, smoothing = super().objective(batch), self.likelihood.smoothing
+        loss, smoothing = super().part_loss(name, batch), self.likelihood.smoothing
         if smoothing is None or not (self.loss_moves and torch.is_grad_enabled()):
             return loss
         with torch.no_grad():

@@ -6,7 +6,6 @@ from collections.abc import Callable
 import numpy as np
 import torch
 from jaxtyping import Float
-from scipy import stats
 from scipy.special import ndtri
 from torch import Tensor, nn
 
@@ -14,6 +13,7 @@ from cassm_torch.data.batches import Batches
 from cassm_torch.inference.beliefs import Index, Moments
 from cassm_torch.inference.lazy_data import LazyData
 from cassm_torch.inference.sampling import standard_normal
+from cassm_torch.model.likelihoods.quantiles import count_quantile
 
 Link = Callable[[Tensor], Tensor]
 
@@ -39,6 +39,10 @@ class Likelihood(nn.Module):
 
     def start(self, batches: Batches, n_observed: Float[Tensor, " neuron"]) -> None:
         """Set what is needed beside `centre` and `scale`."""
+
+    def evidence(self, n_observed: Float[Tensor, " neuron"]) -> Tensor:
+        """How many events the training data hold."""
+        return n_observed.sum()
 
     def transform(self, y: Tensor) -> Tensor:
         """What is standardised. NaN stays NaN."""
@@ -92,7 +96,11 @@ class Likelihood(nn.Module):
 
 
 class CountLikelihood(Likelihood):
-    """What the likelihoods for spike counts share. Given its rate, a count is Poisson."""
+    """What the likelihoods for spike counts share.
+
+    `noise` is a dispersion d. Given its rate r, a count is Poisson for d = 0, negative binomial
+    with the variance r (1 + d) above that, and binomial with the variance r (1 + d r) below.
+    """
 
     mean_rate: Float[Tensor, " neuron"]
 
@@ -111,27 +119,40 @@ class CountLikelihood(Likelihood):
         rate, seen = (spikes + 0.5) / n_observed.clamp(min=1), n_observed > 0
         self.mean_rate.copy_(torch.where(seen, rate, rate[seen].median()))
 
+    def evidence(self, n_observed: Float[Tensor, " neuron"]) -> Tensor:
+        return n_observed @ self.mean_rate
+
     def slope(self, signal: Tensor, neurons: Index) -> Tensor:
         link, step = self.link(neurons), 0.05
         return (link(signal + step) - link(signal - step)) / (2 * step)
 
     def predictive_variance(self, signal: Moments, neurons: Index, noise: Tensor) -> Tensor:
-        return torch.add(*self.moments(signal, neurons))
+        mean, variance = self.moments(signal, neurons)
+        extra = noise * torch.where(noise > 0, mean, mean.square() + variance)
+        return variance + (mean + extra).maximum(0.05 * mean)
 
     def predictive_quantile(
         self, signal: Moments, neurons: Index, noise: Tensor, probability: float
     ) -> Tensor:
-        """The rate is taken as gamma-distributed, which makes the count negative binomial."""
-        rate = self.moments(signal, neurons)
-        mean, variance = (part.double().cpu().numpy() for part in rate)
-        shape = mean**2 / np.maximum(variance, 1e-6 * mean**2)
-        counts = stats.nbinom.ppf(probability, shape, shape / (shape + mean))
-        return torch.from_numpy(counts).to(rate.mean)
+        """That of the negative binomial, or else the binomial, with the predictive moments."""
+        rate = self.moments(signal, neurons).mean
+        variance = self.predictive_variance(signal, neurons, noise)
+        return count_quantile(rate.double(), variance.double(), probability).to(rate.dtype)
 
     def draw(
         self, activity: Tensor, neurons: Index, noise: Tensor, generator: torch.Generator
     ) -> Tensor:
-        return torch.poisson(activity.to(generator.device), generator).to(activity.device)
+        # PyTorch's gamma draws take no generator.
+        rng = np.random.default_rng(int(torch.randint(2**62, (), generator=generator)))
+        rate, dispersion = activity.cpu().numpy().clip(0, 1e12), noise.cpu().numpy()
+        over, under = dispersion > 1e-6, dispersion < -1e-6
+        rate[..., over] = rng.gamma(rate[..., over] / dispersion[over], dispersion[over])
+        counts, tries = (
+            rng.poisson(rate),
+            np.round(-1 / dispersion[under].astype(float)).astype(int),
+        )
+        counts[..., under] = rng.binomial(tries, np.minimum(rate[..., under] / tries, 1))
+        return torch.from_numpy(counts).to(activity)
 
     def gain_over_mean(self, expected: Tensor, y: Tensor, neurons: Index) -> tuple[Tensor, Tensor]:
         rate = self.mean_rate[neurons]

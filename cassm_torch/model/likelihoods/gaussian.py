@@ -100,7 +100,7 @@ class GaussianModel(StateSpaceModel):
         y = y - part.moments(ALL, ALL, ALL).mean
         return y.mul_(group.observed(y)).div_(self.residual_variance().sqrt())
 
-    def refined(self, part: Inferred, batch: Batch, group: TrialGroup) -> Inferred:
+    def refined(self, part: Inferred, batch: Batch, group: TrialGroup, *, smooth: bool) -> Inferred:
         if self.local is None:
             return part
         scale = self.residual_variance()

@@ -15,8 +15,9 @@ from cassm_torch.errors import InputError
 from cassm_torch.inference.beliefs import Index, Moments
 from cassm_torch.inference.closed_form.engine import ClosedForm
 from cassm_torch.inference.closed_form.scalar import WEAKEST
-from cassm_torch.inference.counts.bound import LARGEST_LOG_RATE, PoissonModes
+from cassm_torch.inference.counts.bound import LARGEST_LOG_RATE
 from cassm_torch.inference.counts.engine import PoissonEngine
+from cassm_torch.inference.counts.modes import PoissonModes
 from cassm_torch.inference.separable import LinearMean, SeparableModel
 from cassm_torch.model.footprint import Job
 from cassm_torch.model.likelihoods.base import CountLikelihood, Link
@@ -63,7 +64,7 @@ class PoissonModel(StateSpaceModel):
     """With free loadings and aligned trials, the modes also get `TrialPatterns`."""
 
     counts = True
-    default_kernel = "matern52"
+    default_kernel = "slow+fast"
     likelihood: PoissonLikelihood
 
     def __init__(self, settings: ModelSettings, sizes: Sizes) -> None:
@@ -123,9 +124,10 @@ class PoissonModel(StateSpaceModel):
         return counts if batch.complete else counts.nan_to_num(0.0)
 
     def prior_mean(self, batch: Batch) -> LinearMean:
-        design, coefficients = super().prior_mean(batch)
+        design, coefficients, aligned = super().prior_mean(batch)
         level = self.likelihood.mean_rate.log()[:, None]
-        return LinearMean(design, torch.cat([coefficients[:, :1] + level, coefficients[:, 1:]], 1))
+        coefficients = torch.cat([coefficients[:, :1] + level, coefficients[:, 1:]], 1)
+        return LinearMean(design, coefficients, aligned)
 
     def own_variance(self) -> Float[Tensor, " neuron"]:
         if self.patterns is None:
@@ -163,9 +165,11 @@ class PoissonModel(StateSpaceModel):
             skipped = (spatial.diagonal() - loadings.square().sum(1)).clamp(min=0)
             patterns = rate.new_zeros(0, loadings.shape[1], 0)
         modes = PoissonModes(loadings, skipped, rate, temporal, self.sizes.bin_size, patterns)
-        return PoissonEngine(modes, approximate=for_scoring)
+        return PoissonEngine(modes, "typical" if for_scoring else self.sizes.count_sites)
 
-    def finish_start(self, batches: Batches) -> None:
+    def finish_start(
+        self, batches: Batches, components: Tensor, generator: torch.Generator
+    ) -> None:
         """Give the model patterns, if its trials are aligned and their modes are hard to see.
 
         Where the spikes already pin the modes down, patterns add nothing, and would keep spare

@@ -5,6 +5,7 @@ import torch
 from cassm_torch.choices import require_choice
 from cassm_torch.model.likelihoods.anscombe import AnscombeModel
 from cassm_torch.model.likelihoods.gaussian import GaussianModel
+from cassm_torch.model.likelihoods.mixture import MixtureModel
 from cassm_torch.model.likelihoods.poisson import PoissonModel
 from cassm_torch.model.settings import ModelSettings, Sizes
 from cassm_torch.model.state_space import StateSpaceModel
@@ -13,6 +14,7 @@ MODELS: dict[str, type[StateSpaceModel]] = {
     "gaussian": GaussianModel,
     "anscombe": AnscombeModel,
     "poisson": PoissonModel,
+    "mixture": MixtureModel,
 }
 
 

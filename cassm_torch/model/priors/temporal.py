@@ -9,6 +9,8 @@ from cassm_torch.inference.temporal import DampedOscillation, Matern, Mixture, T
 from cassm_torch.model.settings import MATERN_ORDERS
 
 _TIMESCALE_RATIO = 4.0  # between the components of a mixture, at the start
+_ORDERS = {"oscillation": (1.5, 1.5), "slow+fast": (2.5, 0.5)}  # of the first and the others
+_FAST_START = -1.5  # the log of the fast part's weight beside the slow part's
 
 
 class TemporalPrior(nn.Module):
@@ -16,7 +18,7 @@ class TemporalPrior(nn.Module):
 
     def __init__(self, name: str, n_timescales: int) -> None:
         super().__init__()
-        self.name = name
+        self.name, n_timescales = name, n_timescales + (name == "slow+fast")
         self.log_lengthscales = nn.Parameter(torch.zeros(n_timescales))
         self.log_weights = nn.Parameter(torch.zeros(n_timescales)) if n_timescales > 1 else None
         self.log_frequency = nn.Parameter(torch.zeros(())) if name == "oscillation" else None
@@ -30,7 +32,7 @@ class TemporalPrior(nn.Module):
     def forward(self) -> TemporalKernel:
         first, *others = self.log_lengthscales.double().exp()
         # Only the first component oscillates, so the others can take up a slow drift.
-        nu = MATERN_ORDERS.get(self.name, 1.5)
+        nu, later = _ORDERS.get(self.name) or (MATERN_ORDERS[self.name],) * 2
         kernel: TemporalKernel = (
             Matern(nu, first)
             if self.log_frequency is None
@@ -38,12 +40,15 @@ class TemporalPrior(nn.Module):
         )
         if not others:
             return kernel
-        return Mixture([kernel, *(Matern(nu, other) for other in others)], self._weights())
+        return Mixture([kernel, *(Matern(later, other) for other in others)], self._weights())
 
     @torch.no_grad()
     def initialise(self, lengthscale: float, frequency: float = 1.0) -> None:
         order = torch.arange(len(self.log_lengthscales))
         spread = (order - order.double().mean()) * math.log(_TIMESCALE_RATIO)
+        if self.name == "slow+fast" and self.log_weights is not None:
+            spread = -order * math.log(_TIMESCALE_RATIO)
+            self.log_weights.copy_(order * _FAST_START)
         self.log_lengthscales.copy_(math.log(lengthscale) + spread)
         if self.log_frequency is not None:
             self.log_frequency.fill_(math.log(frequency))

@@ -1,0 +1,1 @@
+"""Small networks that learn to predict hidden neurons from the others."""

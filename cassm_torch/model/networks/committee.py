@@ -1,0 +1,141 @@
+"""Several networks, each trained to predict hidden neurons, whose predictions are averaged."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from jaxtyping import Bool, Float, Int
+from torch import Tensor, nn
+
+from cassm_torch.data.batches import LONGEST_WINDOW, Batch
+from cassm_torch.inference.gaps import in_trial_order
+from cassm_torch.model.design import time_functions
+from cassm_torch.model.networks.member import Member, Plan, Scene
+from cassm_torch.model.networks.targets import Targets
+from cassm_torch.model.settings import Sizes
+from cassm_torch.model.state_space import N_FOLDS
+from cassm_torch.operators.placement import constant
+
+_MOST_COSINES = 400
+_PIECE_BINS = 100  # a longer window that isn't aligned is cut, so that it meets several masks
+_SHARE_SPREAD = 0.15  # of the hidden share between windows, so that members meet light masks too
+_FEW_SHOWN = 0.4  # training rarely shows a smaller share of the neurons
+
+
+class Committee(nn.Module):
+    """A window's masks follow from its key alone, so they don't depend on the batch or the rank."""
+
+    def __init__(
+        self,
+        plans: Sequence[Plan],
+        targets: Targets,
+        sizes: Sizes,
+        *,
+        patterns: bool,
+        slowness: float,
+    ) -> None:
+        super().__init__()
+        self.targets, self.sizes = targets, sizes
+        aligned, length = sizes.n_time_functions > 0, sizes.trained_bins
+        self.n_cosines = min(length - 1, _MOST_COSINES) if aligned else 0
+        whole = patterns and aligned and length <= LONGEST_WINDOW
+        self.members: Any = nn.ModuleList(
+            Member(
+                plan,
+                sizes.n_neurons,
+                n_context=len(sizes.conditions) * (1 + sizes.n_time_functions) + sizes.n_inputs,
+                n_cosines=self.n_cosines,
+                pattern_bins=length * whole,
+                slowness=slowness,
+            )
+            for plan in plans
+        )
+        self._twins = np.arange(sizes.n_neurons)  # a duplicate is hidden whenever its original is
+        for group in sizes.duplicates:
+            self._twins[list(group)] = group[0]
+
+    def scene(self, batch: Batch, y: Tensor, design: Tensor) -> Scene:
+        """`y` holds the batch's values as `targets` takes them, and `design` is the mean's."""
+        seen, observed = y.new_ones(1, 1, y.shape[2]), None
+        if not batch.complete:
+            masks = [group.observed(y[group.rows]) for group in batch.gaps]
+            seen = in_trial_order(masks, batch.gaps).to(y.dtype)
+            y, observed = y * seen, seen.amax(-1, keepdim=True)
+        cosines = time_functions(batch.bins(), self.n_cosines, self.sizes.trained_bins)
+        context = design[..., 1 + self.sizes.n_time_functions :]
+        return Scene(y, self.targets.encode(y), seen, observed, context, cosines.to(y.dtype))
+
+    def predict(self, scene: Scene, shown: Tensor) -> Float[Tensor, "member trial time neuron"]:
+        outputs = [member(scene, shown, self.targets) for member in self.members]
+        return self.targets.expected(torch.stack(outputs))
+
+    def trust(self, shown: Tensor) -> Float[Tensor, "#trial #time 1"]:
+        """From 1 down to 0, as so few neurons are shown that the members are out of their depth."""
+        return (shown.mean(-1, keepdim=True) / _FEW_SHOWN).clamp(max=1).square()
+
+    def fold(self, index: int) -> Bool[Tensor, " neuron"]:
+        return constant(self._twins % N_FOLDS == index, torch.bool, self.targets.scale.device)
+
+    def hidden_nll(self, scene: Scene) -> Tensor:
+        """The committee's loss over the batch, with each fold predicted from the others."""
+        total = scene.y.new_zeros(())
+        for hidden in map(self.fold, range(N_FOLDS)):
+            expected = self.predict(scene, scene.seen * ~hidden).mean(0)
+            total = total + (self.targets.nll(expected, scene.y) * (scene.seen * hidden)).sum()
+        return total
+
+    def masked_nll(self, scene: Scene, keys: Int[np.ndarray, " trial"]) -> Tensor:
+        """An estimate of a member's loss over the batch, from neurons hidden at random.
+
+        Each member takes each window `sizes.exposure` times on average, under a mask each.
+        """
+        scene, exposure, device = self._in_pieces(scene), self.sizes.exposure, scene.y.device
+        keys = (keys[:, None] * 31 + np.arange(len(scene.y) // len(keys))).ravel()
+        total = scene.y.new_zeros(())
+        for index, member in enumerate(self.members):
+            copies = (exposure + _uniform(keys, index)).astype(int)
+            if not len(rows := np.repeat(np.arange(len(keys)), copies)):
+                total = total + 0 * member.readout.sum()  # DDP wants a gradient from every rank
+                continue
+            seeds = keys[rows] * 5 + np.arange(len(rows)) - np.searchsorted(rows, rows)
+            draws = _uniform(seeds[:, None] * 1_000_003 + self._twins, index)
+            spread = _SHARE_SPREAD * (2 * _uniform(seeds, index + len(self.members)) - 1)
+            hidden = draws < member.plan.hidden_share + spread[:, None]
+            mask, chosen = (
+                constant(hidden, scene.y.dtype, device),
+                constant(rows, torch.long, device),
+            )
+            own = Scene._make(v if v is None or len(v) == 1 else v[chosen] for v in scene)
+            output = member(own, own.seen * (1 - mask[:, None]), self.targets)
+            loss = self.targets.total_nll(output, own.y.expand_as(output), own.seen * mask[:, None])
+            total = total + loss / member.plan.hidden_share
+        return total / (exposure * len(self.members))
+
+    def penalty(self) -> Tensor:
+        return torch.stack([member.penalty() for member in self.members]).mean()
+
+    def _in_pieces(self, scene: Scene) -> Scene:
+        n_trials, n_bins, _ = scene.y.shape
+        pieces = 1 if self.n_cosines else round(n_bins / _PIECE_BINS)
+        if pieces <= 1:
+            return scene
+        size = math.ceil(n_bins / pieces)
+        seen = scene.seen.expand(n_trials, n_bins, -1)
+
+        def cut(values: Tensor) -> Tensor:
+            padding = (0, 0, 0, size * pieces - n_bins)
+            values = nn.functional.pad(values.expand(n_trials, n_bins, -1), padding)
+            return values.reshape(n_trials * pieces, size, values.shape[-1])
+
+        whole: Any = scene._replace(seen=seen, observed=seen.amax(-1, keepdim=True))
+        return Scene._make(map(cut, whole))
+
+
+def _uniform(keys: np.ndarray, stream: int) -> np.ndarray:
+    """A number from 0 to 1 for each key, by the mixing steps of the SplitMix64 generator."""
+    state = (keys * 16 + stream + 1).astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        state = (state ^ (state >> np.uint64(shift))) * np.uint64(factor)
+    return (state >> np.uint64(40)) / 2**24

@@ -1,0 +1,157 @@
+"""One network: learned projections, a smoother for each, and a nonlinear readout.
+
+Sizes and scales here were chosen on the recordings that docs/benchmarks.md names.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Float
+from torch import Tensor, nn
+from torch.nn.functional import silu
+
+from cassm_torch.model.networks.smoother import PACE, Smoother
+from cassm_torch.model.networks.targets import Targets
+
+PATTERN_FUNCTIONS = 6  # the slowest cosines, in which whole trials are summed up
+_PATTERNS = 32
+
+
+class Plan(NamedTuple):
+    """How a member is built. Members that are built differently err differently."""
+
+    hidden_share: float  # of the neurons, in each training window
+    deep: bool = False  # whether a hidden layer feeds a second smoother
+    prototypes: int = 0  # hidden units that compete, and so pick out states such as places
+    second_look: bool = False  # whether the residuals of a first prediction are projected too
+    n_channels: int = 48
+    n_hidden: int = 96
+    squash: float = 4.0  # how strongly the channels are scaled to a common length
+    fast: float = 0.1  # the share of each channel that starts unsmoothed
+
+
+class Scene(NamedTuple):
+    """A batch as the members take it. Gaps hold zeros."""
+
+    y: Float[Tensor, "trial time neuron"]
+    encoded: Float[Tensor, "trial time neuron"]
+    seen: Float[Tensor, "#trial #time neuron"]  # 1 where `y` was observed
+    observed: Float[Tensor, "trial time 1"] | None  # 0 at lost bins, if there are any
+    context: Float[Tensor, "trial time regressor"]  # of conditions and inputs
+    cosines: Float[Tensor, "#trial time function"]  # of the time in the trial, if that is aligned
+
+
+class Member(nn.Module):
+    def __init__(
+        self,
+        plan: Plan,
+        n_neurons: int,
+        *,
+        n_context: int,
+        n_cosines: int,
+        pattern_bins: int,
+        slowness: float,
+    ) -> None:
+        """`pattern_bins` is the trials' length, or 0 for no patterns. `slowness` scales time."""
+        super().__init__()
+        self.plan, self.pattern_bins = plan, pattern_bins
+        width, shift = plan.n_channels, math.log(slowness)
+
+        def smoother(slower: float = 0.0) -> Smoother:
+            return Smoother(width, (shift + slower - 0.5, shift + slower + 2.5), plan.fast)
+
+        def weights(*shape: int) -> nn.Parameter:
+            return nn.Parameter(torch.zeros(shape))
+
+        self.projection, self.smoother = weights(n_neurons, width), smoother()
+        self.by_context, self.by_time = weights(n_context, width), weights(n_cosines, width)
+        self.hidden = weights(width + 1, plan.n_hidden)  # the last row is the bias
+        self.readout = weights(width + plan.n_hidden + 1, n_neurons)
+        summary = min(PATTERN_FUNCTIONS, n_cosines + 1) * width
+        if pattern_bins:
+            self.to_patterns, self.patterns = (
+                weights(summary, _PATTERNS),
+                weights(_PATTERNS, summary),
+            )
+        if plan.deep:
+            self.early, self.feedback = (
+                weights(width + 1, plan.n_hidden),
+                weights(plan.n_hidden, width),
+            )
+            self.deep_smoother = smoother(0.5)
+        if plan.second_look:
+            self.second_smoother = smoother()
+            self.second_gain = nn.Parameter(torch.full((width,), 2 / PACE))
+
+    @torch.no_grad()
+    def start(self, components: Float[Tensor, "neuron k"], generator: torch.Generator) -> None:
+        """Projections start as random mixtures of the leading `components`, plus noise."""
+        for name in ("projection", "hidden", "to_patterns", "early", "feedback"):
+            if (weights := getattr(self, name, None)) is not None:
+                weights.normal_(std=(3 * len(weights)) ** -0.5, generator=generator)
+        mixing = components.new_empty(components.shape[1], self.plan.n_channels)
+        informed = components @ mixing.normal_(generator=generator)
+        informed = informed * (self.projection.norm() / informed.norm().clamp(min=1e-12))
+        self.projection.mul_(NOISE).add_(informed, alpha=INFORMED)
+
+    def forward(
+        self, scene: Scene, shown: Float[Tensor, "#trial #time neuron"], targets: Targets
+    ) -> Float[Tensor, "trial time neuron"]:
+        """Every neuron's output, from those that `shown` marks."""
+        # Scaling by the share that is shown keeps a projection's expected value.
+        shown = shown / shown.mean(-1, keepdim=True).clamp(min=0.1)
+        z = self.smoother((scene.encoded * shown) @ self.projection, scene.observed)
+        if self.pattern_bins:
+            z = z + self._whole_trial(z, scene)
+        if len(self.by_time):
+            order = torch.arange(1, len(self.by_time) + 1, device=z.device)[:, None]
+            z = z + scene.cosines @ (self.by_time * 0.5 / (1 + (order * self._pitch) ** 2))
+        if len(self.by_context):
+            z = z + scene.context @ self.by_context
+        if self.plan.second_look:
+            with torch.no_grad():
+                left = targets.surprise(scene.y, targets.expected(self._read(z, scene))).mul_(shown)
+            correction = self.second_smoother(left @ self.projection, scene.observed)
+            z = torch.addcmul(z, correction, self.second_gain)
+        return self._read(z, scene)
+
+    def penalty(self) -> Tensor:
+        """The negative log prior of what each neuron owns, in nats."""
+        return (L2I * self.projection.square().sum() + L2 * self.readout[:-1].square().sum()) / 2
+
+    @property
+    def _pitch(self) -> float:
+        return 2 * math.pi / (len(self.by_time) + 1)
+
+    def _whole_trial(self, z: Tensor, scene: Scene) -> Tensor:
+        """Slow time courses, of which the whole trial tells how much it holds."""
+        basis = nn.functional.pad(scene.cosines[..., : PATTERN_FUNCTIONS - 1], (1, 0), value=1.0)
+        seen = basis if scene.observed is None else basis * scene.observed
+        amounts = torch.tanh((seen.mT @ z).flatten(1) @ self.to_patterns / self.pattern_bins**0.5)
+        return basis @ (amounts @ self.patterns).view(len(z), basis.shape[-1], -1) * PS
+
+    def _read(self, z: Tensor, scene: Scene) -> Tensor:
+        z = self._squashed(z)
+        if self.plan.deep:
+            fed_back = silu(_affine(z, self.early)) @ self.feedback
+            z = self._squashed(z + self.deep_smoother(fed_back, scene.observed))
+        drive, count = _affine(z, self.hidden), self.plan.prototypes
+        features = [z, silu(drive[..., count:])]
+        if count:
+            features.append((2 * drive[..., :count]).softmax(-1) * count**0.5)
+        return _affine(torch.cat(features, -1), self.readout)
+
+    def _squashed(self, z: Tensor) -> Tensor:
+        """Divisive normalisation: a burst then changes the channels' direction, not their size."""
+        strength = self.plan.squash
+        return (
+            z * ((1 + strength * z.square().mean(-1, keepdim=True)) / (1 + 0.3 * strength)).rsqrt()
+        )
+
+
+def _affine(values: Tensor, weights: Tensor) -> Tensor:
+    return nn.functional.linear(values, weights[:-1].mT, weights[-1])
+
+
+NOISE, INFORMED, L2I, L2, PS = 0.5, 0.7, 100.0, 20.0, 0.3
