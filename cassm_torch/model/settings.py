@@ -80,4 +80,5 @@ class Sizes:
     # and only its validation loss tells when to stop.
     step_windows: int = 0
     count_sites: str = "joint"  # how format 1 smooths counts; see `PoissonEngine`
+    masking: float = 1.0  # scales the share of the neurons that a network's training hides
     exposure: float = 1.0  # how often a network takes each window of a step, on average

@@ -79,7 +79,8 @@ class Schedule(Callback):
                 state.best, state.waited, state.stalled = score, 0, 0
             else:
                 state.waited, state.stalled = state.waited + 1, state.stalled + 1
-            if state.stalled > self.patience // 4:
+            # Averaging already removes most of the jitter that a smaller step would.
+            if state.stalled > self.patience // (2 if part.averaged else 4):
                 group["lr"], state.stalled = group["lr"] / 2, 0
             overfitting = self.blind and part.averaged and state.steps >= _BLIND_STEPS
             state.done = state.waited >= self.patience or overfitting

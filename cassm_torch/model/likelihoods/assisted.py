@@ -13,7 +13,7 @@ from cassm_torch.model.state_space import Part, StateSpaceModel
 from cassm_torch.operators.precision import full_precision
 
 _NETWORKS = "network_"
-PACE, DECAY = 0.27, 0.2  # a step size of 0.008 at the default learning rate
+_PACE, _DECAY = 0.27, 0.3  # a step size of 0.008 at the default learning rate
 
 
 class AssistedModel(StateSpaceModel):
@@ -30,7 +30,7 @@ class AssistedModel(StateSpaceModel):
     def parts(self) -> list[Part]:
         own = dict(self.networks.named_parameters("networks"))
         others = {name: value for name, value in self.named_parameters() if name not in own}
-        return [Part("", others), Part(_NETWORKS, own, PACE, DECAY, averaged=True)]
+        return [Part("", others), Part(_NETWORKS, own, _PACE, _DECAY, averaged=True)]
 
     @full_precision
     def part_loss(self, name: str, batch: Batch) -> Tensor:

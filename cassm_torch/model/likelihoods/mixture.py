@@ -1,6 +1,7 @@
 """The default for spike counts: the Poisson model's rates, blended with those of networks."""
 
 import logging
+from dataclasses import replace
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -26,14 +27,15 @@ from cassm_torch.model.state_space import N_FOLDS
 logger = logging.getLogger(__name__)
 
 PLANS = (
-    Plan(0.4, deep=True),
-    Plan(0.3, prototypes=32, second_look=True),
-    Plan(0.55, deep=True, prototypes=32),
-    Plan(0.3, prototypes=48),
+    Plan(0.35, second_look=True, squash=2.0),
+    Plan(0.5, second_look=True, prototypes=32),
+    Plan(0.45, deep=True, prototypes=32),
 )
 # The prior mean and deviation of the networks' weight, from the best weights on real recordings.
 _USUAL_WEIGHT, _WEIGHT_SPREAD = 0.8, 0.15
 _DEPENDENT_BINS = 3.0  # residuals are correlated, so this many bins count as one piece of evidence
+# Of the population, in a bin. With fewer, single spikes carry the state, and masks must hide less.
+_AMPLE_SPIKES = 4.0
 _FEW_SPIKES = 50.0  # with this many, half of a neuron's measured dispersion is believed
 
 
@@ -52,9 +54,8 @@ class MixtureModel(AssistedModel, PoissonModel):
     def __init__(self, settings: ModelSettings, sizes: Sizes) -> None:
         PoissonModel.__init__(self, settings, sizes)
         targets = CountTargets(sizes.n_neurons)
-        slowness = max(1.0, 0.02 / sizes.bin_size)
         self.networks = Committee(
-            PLANS, targets, sizes, patterns=settings.n_patterns > 0, slowness=slowness
+            PLANS, targets, sizes, patterns=settings.n_patterns > 0, slowness=_slowness(sizes)
         )
         self.register_buffer("weight", torch.tensor(_USUAL_WEIGHT))
         self.register_buffer("dispersion", torch.zeros(sizes.n_neurons))
@@ -82,6 +83,9 @@ class MixtureModel(AssistedModel, PoissonModel):
     ) -> None:
         super().finish_start(batches, components, generator)
         self.targets.start(batches)
+        spikes = float(self.targets.rate.sum()) * _slowness(self.sizes)
+        masking = min(1.0, max(0.5, (spikes / _AMPLE_SPIKES) ** 0.5))
+        self.sizes = self.networks.sizes = replace(self.sizes, masking=masking)
         for member in self.networks.members:
             member.start(components, generator)
 
@@ -145,3 +149,8 @@ class MixtureModel(AssistedModel, PoissonModel):
                         rate = torch.lerp(modes, networks, weight * trust).clamp(min=1e-12)
                         loss[index] += self.targets.nll(rate, y).double().nansum() / _DEPENDENT_BINS
         return float(grid[loss.argmin()])
+
+
+def _slowness(sizes: Sizes) -> float:
+    """How many bins make 20 ms, the finest bins of the recordings that the plans were chosen on."""
+    return max(1.0, 0.02 / sizes.bin_size)

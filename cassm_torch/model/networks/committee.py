@@ -102,7 +102,7 @@ class Committee(nn.Module):
             seeds = keys[rows] * 5 + np.arange(len(rows)) - np.searchsorted(rows, rows)
             draws = _uniform(seeds[:, None] * 1_000_003 + self._twins, index)
             spread = _SHARE_SPREAD * (2 * _uniform(seeds, index + len(self.members)) - 1)
-            hidden = draws < member.plan.hidden_share + spread[:, None]
+            hidden = draws < self.sizes.masking * (member.plan.hidden_share + spread[:, None])
             mask, chosen = (
                 constant(hidden, scene.y.dtype, device),
                 constant(rows, torch.long, device),
@@ -110,7 +110,7 @@ class Committee(nn.Module):
             own = Scene._make(v if v is None or len(v) == 1 else v[chosen] for v in scene)
             output = member(own, own.seen * (1 - mask[:, None]), self.targets)
             loss = self.targets.total_nll(output, own.y.expand_as(output), own.seen * mask[:, None])
-            total = total + loss / member.plan.hidden_share
+            total = total + loss / (self.sizes.masking * member.plan.hidden_share)
         return total / (exposure * len(self.members))
 
     def penalty(self) -> Tensor:

@@ -14,8 +14,9 @@ from torch.nn.functional import silu
 from cassm_torch.model.networks.smoother import PACE, Smoother
 from cassm_torch.model.networks.targets import Targets
 
-PATTERN_FUNCTIONS = 6  # the slowest cosines, in which whole trials are summed up
-_PATTERNS = 32
+_PATTERN_FUNCTIONS = 6  # the slowest cosines, in which whole trials are summed up
+_PATTERNS, _PATTERN_SCALE = 32, 0.3
+_PROJECTION_PRECISION, _READOUT_PRECISION = 100.0, 30.0  # of the Gaussian priors on the weights
 
 
 class Plan(NamedTuple):
@@ -68,7 +69,7 @@ class Member(nn.Module):
         self.by_context, self.by_time = weights(n_context, width), weights(n_cosines, width)
         self.hidden = weights(width + 1, plan.n_hidden)  # the last row is the bias
         self.readout = weights(width + plan.n_hidden + 1, n_neurons)
-        summary = min(PATTERN_FUNCTIONS, n_cosines + 1) * width
+        summary = min(_PATTERN_FUNCTIONS, n_cosines + 1) * width
         if pattern_bins:
             self.to_patterns, self.patterns = (
                 weights(summary, _PATTERNS),
@@ -93,7 +94,7 @@ class Member(nn.Module):
         mixing = components.new_empty(components.shape[1], self.plan.n_channels)
         informed = components @ mixing.normal_(generator=generator)
         informed = informed * (self.projection.norm() / informed.norm().clamp(min=1e-12))
-        self.projection.mul_(NOISE).add_(informed, alpha=INFORMED)
+        self.projection.mul_(0.5).add_(informed)
 
     def forward(
         self, scene: Scene, shown: Float[Tensor, "#trial #time neuron"], targets: Targets
@@ -118,7 +119,8 @@ class Member(nn.Module):
 
     def penalty(self) -> Tensor:
         """The negative log prior of what each neuron owns, in nats."""
-        return (L2I * self.projection.square().sum() + L2 * self.readout[:-1].square().sum()) / 2
+        projection, readout = self.projection.square().sum(), self.readout[:-1].square().sum()
+        return (_PROJECTION_PRECISION * projection + _READOUT_PRECISION * readout) / 2
 
     @property
     def _pitch(self) -> float:
@@ -126,10 +128,10 @@ class Member(nn.Module):
 
     def _whole_trial(self, z: Tensor, scene: Scene) -> Tensor:
         """Slow time courses, of which the whole trial tells how much it holds."""
-        basis = nn.functional.pad(scene.cosines[..., : PATTERN_FUNCTIONS - 1], (1, 0), value=1.0)
+        basis = nn.functional.pad(scene.cosines[..., : _PATTERN_FUNCTIONS - 1], (1, 0), value=1.0)
         seen = basis if scene.observed is None else basis * scene.observed
         amounts = torch.tanh((seen.mT @ z).flatten(1) @ self.to_patterns / self.pattern_bins**0.5)
-        return basis @ (amounts @ self.patterns).view(len(z), basis.shape[-1], -1) * PS
+        return basis @ (amounts @ self.patterns).view(len(z), basis.shape[-1], -1) * _PATTERN_SCALE
 
     def _read(self, z: Tensor, scene: Scene) -> Tensor:
         z = self._squashed(z)
@@ -152,6 +154,3 @@ class Member(nn.Module):
 
 def _affine(values: Tensor, weights: Tensor) -> Tensor:
     return nn.functional.linear(values, weights[:-1].mT, weights[-1])
-
-
-NOISE, INFORMED, L2I, L2, PS = 0.5, 0.7, 100.0, 20.0, 0.3
