@@ -17,8 +17,9 @@ from cassm_torch.inference.gaps import TrialGroup, find_gaps, hide_neurons
 BATCH_VALUES = 2**28
 LONGEST_WINDOW = 1000  # bins; a longer trial gives several steps, and windows for validation
 _SHORTEST_WINDOW = 16
-# Fewer than 5 trials are cut into about 10 windows, of which the default split sets one aside.
-_FEW_TRIALS, _WINDOWS_OF_FEW = 5, 10
+# Fewer than 5 trials are cut into 10 to 40 windows, of 48 bins or more where that allows. Then the
+# validation windows are spread over the recording, and none takes a whole episode with it.
+FEW_TRIALS, _FEWEST_WINDOWS, _MOST_WINDOWS, _AMPLE_WINDOW = 5, 10, 40, 48
 
 
 class Batch(NamedTuple):
@@ -32,7 +33,7 @@ class Batch(NamedTuple):
     # This process's share of the global batch, times the number of processes. A process that has
     # no share gets a stand-in of weight zero, because it must still join the gradient's reduction.
     weight: float = 1.0
-    keys: Int[np.ndarray, " trial"] | None = None  # seed whatever is random in a window's loss
+    keys: Int[np.ndarray, " trial"] | None = None  # in time order; they seed a window's masks
 
     @property
     def complete(self) -> bool:
@@ -83,16 +84,21 @@ class Windows(NamedTuple):
         return Windows(self.trials[chosen], self.starts[chosen], self.size)
 
 
-def training_windows(recording: Recording) -> Windows:
+def training_windows(recording: Recording, most: int = _MOST_WINDOWS) -> Windows:
     """Whole trials, unless they are long, or too few to set some aside for validation."""
     n_trials, n_bins, n_neurons = recording.values.shape
     size = min(LONGEST_WINDOW, max(_SHORTEST_WINDOW, BATCH_VALUES // n_neurons))
-    if n_trials < _FEW_TRIALS:
-        size = min(size, max(_SHORTEST_WINDOW, math.ceil(n_trials * n_bins / _WINDOWS_OF_FEW)))
+    if n_trials < FEW_TRIALS:
+        count = min(most, max(_FEWEST_WINDOWS, n_trials * n_bins // _AMPLE_WINDOW))
+        size = min(size, max(_SHORTEST_WINDOW, math.ceil(n_trials * n_bins / count)))
     size = math.ceil(n_bins / math.ceil(n_bins / size))
     lengths = np.full(n_trials, n_bins) if recording.lengths is None else recording.lengths
     trials, places = np.nonzero(np.arange(0, n_bins, size) < lengths[:, None])
     return Windows(trials, places * size, size)
+
+
+def windows_of_format_1(recording: Recording) -> Windows:
+    return training_windows(recording, _FEWEST_WINDOWS)
 
 
 def fitting_batch_size(wanted: int, n_bins: int, n_neurons: int) -> int:
@@ -112,7 +118,7 @@ def read_batch(
         None if conditions is None else tuple(conditions[windows.trials].tolist()),
         None if inputs is None else read_windows(inputs, windows),
         weight,
-        windows.trials * 1009 + windows.starts,
+        windows.trials * 2**32 + windows.starts,
     )
 
 

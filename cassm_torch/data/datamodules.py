@@ -1,7 +1,7 @@
 """Lightning datamodules: a recording, split into training, validation and test trials."""
 
 import os
-from collections.abc import Iterator, MutableSequence
+from collections.abc import Callable, Iterator, MutableSequence
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,14 @@ from torch.utils.data import DataLoader
 
 from cassm_torch.choices import require_integer, require_number
 from cassm_torch.data.batches import (
+    FEW_TRIALS,
     Batch,
     BatchPlan,
     WindowDataset,
     Windows,
     fitting_batch_size,
     training_windows,
+    windows_of_format_1,
 )
 from cassm_torch.data.lorenz import simulate_lorenz
 from cassm_torch.data.readers.array_files import open_array
@@ -47,10 +49,18 @@ class RecordingDataModule(LightningDataModule):
         require_number("validation_fraction", validation_fraction, allow_zero=True, below=1)
         require_integer("seed", seed, least=0)
         self.train, self.test, self.test_rates, self.seed = train, test, test_rates, seed
-        windows = training_windows(train)
-        self.batch_size = fitting_batch_size(batch_size, windows.size, train.values.shape[2])
+        self._asked, self._fraction = batch_size, validation_fraction
+        few = len(train.values) < FEW_TRIALS
+        self._split(training_windows(train), split_evenly if few else split_at_random)
+
+    def split_as_format_1(self) -> None:
+        """For resuming a run of that format."""
+        self._split(windows_of_format_1(self.train), split_at_random)
+
+    def _split(self, windows: Windows, split: Callable[..., tuple[np.ndarray, np.ndarray]]) -> None:
+        self.batch_size = fitting_batch_size(self._asked, windows.size, self.train.values.shape[2])
         self.step_windows = self.batch_size  # a fit may take smaller steps
-        kept, aside = split_at_random(len(windows.trials), validation_fraction, seed)
+        kept, aside = split(len(windows.trials), self._fraction, self.seed)
         self.train_windows = windows.take(kept)
         # With nothing set aside, convergence is judged on the training data.
         self.holds_out_validation = len(aside) > 0
@@ -103,6 +113,14 @@ def split_at_random(size: int, fraction: float, seed: int) -> tuple[np.ndarray, 
     count = min(max(round(fraction * size), fraction > 0), size - 1)
     order = np.random.default_rng(seed).permutation(size)
     return np.sort(order[count:]), np.sort(order[:count])
+
+
+def split_evenly(size: int, fraction: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """The same for stretches of time. The ends stay, as nothing beyond them could stand in."""
+    count = len(split_at_random(size, fraction, seed)[1])
+    shift = np.random.default_rng(seed).uniform(0.3, 0.6)
+    aside = ((np.arange(count) + shift) * size / max(count, 1)).astype(int)
+    return np.setdiff1d(np.arange(size), aside), aside
 
 
 class ArrayDataModule(RecordingDataModule):

@@ -4,6 +4,7 @@ import logging
 from dataclasses import replace
 
 from cassm_torch.data.recording import Recording, all_observed, holds_counts
+from cassm_torch.model.likelihoods.assisted import MOST_NETWORK_NEURONS
 from cassm_torch.model.likelihoods.registry import MODELS
 from cassm_torch.model.settings import ModelSettings
 
@@ -11,8 +12,8 @@ logger = logging.getLogger(__name__)
 
 # Up to here an exact kernel costs no more than its features.
 _MOST_EXACT_NEURONS = 2000
-# With more neurons the networks cost minutes, and have far more weights than there are bins.
-_MOST_MIXTURE_NEURONS = 3000
+# The calcium model holds arrays of the data's size, and 256 loadings a cell.
+_MOST_CALCIUM_VALUES, _MOST_CALCIUM_NEURONS = 2**26, 50_000
 
 
 def resolve(settings: ModelSettings, recording: Recording) -> ModelSettings:
@@ -44,8 +45,10 @@ def resolve(settings: ModelSettings, recording: Recording) -> ModelSettings:
 
 
 def _likelihood(settings: ModelSettings, recording: Recording) -> str:
+    n_neurons = recording.values.shape[2]
     if not holds_counts(recording):
-        return "gaussian"
+        fits = recording.values.size <= _MOST_CALCIUM_VALUES and n_neurons <= _MOST_CALCIUM_NEURONS
+        return "calcium" if fits and settings.noise == "diagonal" else "gaussian"
     if settings.smoothing != 0 or settings.noise != "diagonal":
         return "anscombe"
-    return "mixture" if recording.values.shape[2] <= _MOST_MIXTURE_NEURONS else "poisson"
+    return "mixture" if n_neurons <= MOST_NETWORK_NEURONS else "poisson"

@@ -29,6 +29,12 @@ def convolve(y: Float[Tensor, "trial time neuron"], weights: Float[Tensor, " lag
     return pieces[0] if len(pieces) == 1 else torch.cat(pieces, 1)
 
 
+def local_mean(y: Float[Tensor, "trial time k"], observed: Tensor, width: float) -> Tensor:
+    """A Gaussian mean of the observed bins nearby, and zero far from any. Gaps hold zeros."""
+    weights = gaussian_weights(y.new_full((), width), math.ceil(3 * width))
+    return convolve(y, weights) / convolve(observed.to(y.dtype), weights).clamp(min=1e-12)
+
+
 class GaussianSmoothing(nn.Module):
     """A weighted mean of the observed bins nearby, so gaps and edges don't pull it towards zero.
 

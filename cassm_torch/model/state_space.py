@@ -37,6 +37,7 @@ class Part(NamedTuple):
     pace: float = 1.0  # times the learning rate
     decay: float = 0.0  # AdamW's
     averaged: bool = False  # whether a running average of the parameters is what is kept
+    leniency: float = 0.0  # nats of validation loss that are forgiven for e times the epochs
 
 
 class StateSpaceModel(nn.Module, ABC):
@@ -139,8 +140,19 @@ class StateSpaceModel(nn.Module, ABC):
         """Data in those units that a first regression on the mean's design can use."""
         return self.standardised(batch)
 
-    def refined(self, part: Inferred, batch: Batch, group: TrialGroup, *, smooth: bool) -> Inferred:
-        """`part`, the belief about one group of `batch`, with whatever the modes can't carry."""
+    def refined(
+        self,
+        part: Inferred,
+        batch: Batch,
+        group: TrialGroup,
+        *,
+        smooth: bool,
+        last: Inferred | None = None,
+    ) -> Inferred:
+        """`part`, the belief about one group of `batch`, with whatever the modes can't carry.
+
+        In online use, `last` is this method's result for the bin before.
+        """
         return part
 
     def without_copies(self, batch: Batch, *, in_turn: bool = False) -> Batch:

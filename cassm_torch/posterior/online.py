@@ -30,6 +30,7 @@ class OnlineFilter:
         self._snapshot, self._stream, self._check = snapshot, snapshot.engine.stream(), check
         self._conditions = None if condition is None else [condition]
         self._coefficients: torch.Tensor | None = None
+        self._last: Inferred | None = None
         self._n_bins = 0
 
     @torch.no_grad()
@@ -56,9 +57,11 @@ class OnlineFilter:
         )
         self._n_bins += 1
         part = Inferred(torch.arange(1, device=model.device), belief, mean, _no_draws)
-        parts = [model.refined(part, batch, batch.gaps[0], smooth=False)]
+        self._last = model.refined(part, batch, batch.gaps[0], smooth=False, last=self._last)
         device = y.device if isinstance(y, torch.Tensor) else None
-        return Posterior(self._snapshot, parts, axes, device=device, generator=torch.Generator())
+        return Posterior(
+            self._snapshot, [self._last], axes, device=device, generator=torch.Generator()
+        )
 
 
 def _no_draws(n_samples: int, generator: torch.Generator | None) -> NoReturn:

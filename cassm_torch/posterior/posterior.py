@@ -167,9 +167,10 @@ class Posterior:
         result = snapshot.own.new_empty(n_samples, *self.shape)
         wobble = snapshot.draw_wobble(n_samples, neurons, generator)
         for part, rows, bins, targets in self._blocks():
-            result[:, targets] = snapshot.draw(part, (rows, bins, neurons), wobble, generator)
-        if predictive:
-            result = self._likelihood.draw(result, neurons, snapshot.noise[neurons], generator)
+            block = rows, bins, neurons
+            result[:, targets] = snapshot.draw(
+                part, block, wobble, generator, predictive=predictive
+            )
         return self._export(result)
 
     def select(self, *, trials: Any = None, bins: Any = None, neurons: Any = None) -> "Posterior":

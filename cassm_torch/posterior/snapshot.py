@@ -48,20 +48,26 @@ class Snapshot:
         block: tuple[Tensor, Tensor, Tensor],
         wobble: Tensor,
         generator: torch.Generator,
+        *,
+        predictive: bool,
     ) -> Float[Tensor, "sample trial time neuron"]:
-        """Joint draws of the activity in some rows, bins and neurons, in the data's units."""
+        """Joint draws of the activity, or of new data, in some rows, bins and neurons."""
         (rows, bins, neurons), model = block, self.model
         errors = part.draw_errors(len(wobble), generator)[..., neurons][:, rows][:, :, bins]
         first, spread = int(bins.min()), self._private(part, *block).sqrt()
         size = (len(wobble) * len(rows), int(bins.max()) - first + 1)
         root = (spread.new_zeros(len(neurons), 0), spread.new_ones(len(neurons)))
         private = draw_signal(root, model.temporal(), model.sizes.bin_size, size, generator)
-        return self.likelihood.link(neurons)(
-            self.signal(part, *block).mean
+        signal = self.signal(part, *block)
+        activity = self.likelihood.link(neurons)(
+            signal.mean
             + errors
             + spread * private[:, bins - first].view_as(errors)
             + part.mean.design[rows][:, bins] @ wobble.mT[:, None]
         )
+        if not predictive:
+            return activity
+        return self.likelihood.draw(activity, signal, neurons, self.noise[neurons], generator)
 
     def _private(self, part: Inferred, rows: Tensor, bins: Tensor, neurons: Tensor) -> Tensor:
         if part.private is None:

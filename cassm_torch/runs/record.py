@@ -4,6 +4,7 @@ import hashlib
 import json
 import platform
 from collections.abc import Mapping
+from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ import numpy as np
 import yaml  # type: ignore[import-untyped]
 from omegaconf import OmegaConf
 
-from cassm_torch.data.batches import read_windows, training_windows
+from cassm_torch.data.batches import read_windows, windows_of_format_1
 from cassm_torch.data.datamodules import RecordingDataModule
 
 # Where a run goes, and how it is watched, leave its result the same up to rounding.
@@ -36,9 +37,31 @@ def as_started(folder: Path, settings: Mapping[str, Any]) -> dict[str, Any] | No
         then, now = _flat(_essential(saved)), _flat(_essential(settings))
     except (OSError, ValueError, AttributeError, yaml.YAMLError):
         return None
+    if _is_of_first_release(folder):
+        now |= {key: old for key, old in _former_defaults(now).items() if then.get(key) == old}
     if then != {key: value for key, value in now.items() if key in then or _is_set(value)}:
         return None
     return {**settings, "model": saved["model"], "data": saved["data"]}
+
+
+def _is_of_first_release(folder: Path) -> bool:
+    with suppress(OSError, ValueError, KeyError):
+        return json.loads((folder / "run.json").read_bytes())["versions"]["cassm-torch"] == "0.1.0"
+    return False
+
+
+def _former_defaults(now: Mapping[tuple[str, str], Any]) -> dict[tuple[str, str], Any]:
+    """What the first release's configs said, where today's have their new default."""
+    changes: dict[str, tuple[Any, Any]] = {}
+    if "nlb" in str(now.get(("data", "_target_"))):
+        changes["likelihood"] = "poisson", "auto"
+    if (now.get(("model", "prior")), now.get(("model", "policy"))) == ("kernel", "block"):
+        changes |= {
+            "trial_locked": (False, True),
+            "learning_rate": (0.005, 0.03),
+            "patience": (5, 10),
+        }
+    return {("model", k): old for k, (old, new) in changes.items() if now.get(("model", k)) == new}
 
 
 def _is_set(value: Any) -> bool:
@@ -67,7 +90,7 @@ def data_fingerprint(data: RecordingDataModule) -> str:
         described = [None if part is None else part.tolist() for part in side]
         shape = [int(size) for size in recording.values.shape]
         digest.update(json.dumps([shape, float(recording.bin_size), described]).encode())
-        windows = training_windows(recording)
+        windows = windows_of_format_1(recording)
         for values in (recording.values, recording.inputs):
             for index in range(0 if values is None else len(windows.trials)):
                 digest.update(read_windows(values, windows.take(np.array([index]))).numpy().data)

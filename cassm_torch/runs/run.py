@@ -1,12 +1,13 @@
 """One run from start to end: fit or resume, score, and leave the files."""
 
 import inspect
+import json
 import logging
 import os
 import re
 import uuid
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -63,14 +64,18 @@ def _run(settings: Any, folder: Path, signals: Signals) -> dict[str, float]:
     # A sweep or a requeued job comes back to its finished runs through no mistake of the user's.
     if not in_sweep() and os.environ.get("SLURM_RESTART_COUNT", "0") == "0":
         require_unfinished(folder)
+    started = settings
     trainer, log = trainer_options(settings["trainer"]), RunLog(folder, settings)
     seconds = trainer.pop("checkpoint_seconds")
     require_number("trainer.checkpoint_seconds", seconds, allow_zero=True)
     if not isinstance(settings["report"], bool):
         raise InputError(f"report is {settings['report']!r}. Use true or false.")
     model, data = build(settings, max_epochs=trainer.pop("max_epochs"))
+    if _left_cells_out(folder, settings, data):
+        settings = {**settings, "data": {**settings["data"], "keep_all": True}}
+        model, data = build(settings, max_epochs=model.training.max_epochs)
     identity = {
-        "config_fingerprint": config_fingerprint(settings),
+        "config_fingerprint": config_fingerprint(started),
         "data_fingerprint": data_fingerprint(data),
     }
     if (metrics := finished_metrics(folder, identity)) is not None:
@@ -85,7 +90,7 @@ def _run(settings: Any, folder: Path, signals: Signals) -> dict[str, float]:
         nonlocal described
         if not described:
             record = {**checkpoints.identity, "seed": settings["seed"], "versions": versions()}
-            write_config(folder, settings)
+            write_config(folder, started)
             write_record(folder, record)
             log.start(record)
             described = True
@@ -134,6 +139,17 @@ def _run(settings: Any, folder: Path, signals: Signals) -> dict[str, float]:
     print("\n".join(f"{name:<23}{value:.4g}" for name, value in metrics.items()))
     print(f"The run is in {folder}")
     return metrics
+
+
+def _left_cells_out(folder: Path, settings: Any, data: RecordingDataModule) -> bool:
+    """Whether this is a run from before `keep_all`, whose file now reads differently."""
+    options = settings["data"]
+    if "keep_all" in options or not options["_target_"].endswith("file_datamodule"):
+        return False
+    with suppress(OSError, ValueError, KeyError):
+        saved = json.loads((folder / "run.json").read_bytes())["data_fingerprint"]
+        return saved != data_fingerprint(data)
+    return False
 
 
 def build(settings: Any, **fixed: Any) -> tuple[CASSM, RecordingDataModule]:

@@ -71,6 +71,8 @@ def fit_model(
     recording = data.train
     settings = resolve(settings, recording)
     _, n_bins, n_neurons = recording.values.shape
+    if checkpoints and checkpoints.saved and not checkpoints.saved["sizes"].get("step_windows"):
+        data.split_as_format_1()
     n_windows = len(data.train_windows.trials)
     step_windows = min(data.batch_size, math.ceil(n_windows / _LEAST_STEPS))
     sizes = Sizes(

@@ -14,9 +14,6 @@ from cassm_torch.training.settings import TrainingSettings
 # With this much information (for counts, this many spikes) in the validation data, their loss and
 # the training objective weigh alike. The loss of a few hundred spikes rises and falls by chance.
 _AMPLE_VALIDATION = 10_000.0
-# For networks, twice the epochs are preferred unless they lose 14 nats (this times log 2). Only a
-# small validation set feels that, and its chance dips would otherwise end training early.
-_LONGER_IS_BETTER = 20.0
 
 
 class CASSMModule(LightningModule):
@@ -67,10 +64,11 @@ class CASSMModule(LightningModule):
             scores[name] = float(total / weight) if weight > 0 else 0.0
         self._sums = {}
         n_values = max(1.0, self._ratio * float(self.model.n_observed.sum()))
-        bonus = self.held_out * _LONGER_IS_BETTER * math.log1p(self.current_epoch) / n_values
-        for name in self.active:  # lower is better
-            score = scores[f"{name}val_loss"] - bonus if name else self._score(scores)
-            scores[f"{name}val_score"] = score
+        for part in self.model.parts():  # lower is better
+            bonus = self.held_out * part.leniency * math.log1p(self.current_epoch) / n_values
+            if part.name in self.active:
+                score = scores[f"{part.name}val_loss"] if part.name else self._score(scores)
+                scores[f"{part.name}val_score"] = score - bonus
         scores["lengthscale"] = float(self.model.temporal.lengthscale)
         # Checked here, where the scores are on the host anyway, and before any is saved.
         if not all(map(math.isfinite, scores.values())):

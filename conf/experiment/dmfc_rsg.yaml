@@ -1,8 +1,7 @@
 # @package _global_
-# The project's best predictor of spikes. It is not tuned on this data set.
+# The default model. docs/benchmarks.md names the recordings that it was developed on.
 defaults:
   - override /data: nlb
-  - override /model: poisson
 
 data:
   name: dmfc_rsg

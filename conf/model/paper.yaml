@@ -10,7 +10,7 @@ temporal_kernel: matern12
 spatial_kernel: matern32
 n_coordinates: 3
 smoothing: learned
-trial_locked: false
+trial_locked: true  # the paper leaves its offsets b_k open; here they are learned
 local_field: false
-learning_rate: 0.005
-patience: 5
+learning_rate: 0.03  # the paper's 0.005 suits thousands of trials: see the NAME_paper experiments
+patience: 10

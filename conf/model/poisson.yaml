@@ -1,4 +1,4 @@
-# Raw spike counts. Slower than the default, and the better predictor of spikes.
+# The default for counts without its networks: quicker, and a poorer predictor.
 defaults:
   - cassm
 

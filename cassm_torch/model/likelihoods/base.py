@@ -82,9 +82,14 @@ class Likelihood(nn.Module):
         return self.quantile(self.widened(signal, noise), neurons, probability)
 
     def draw(
-        self, activity: Tensor, neurons: Index, noise: Tensor, generator: torch.Generator
+        self,
+        activity: Tensor,
+        signal: Moments,
+        neurons: Index,
+        noise: Tensor,
+        generator: torch.Generator,
     ) -> Tensor:
-        """New data, given the noise-free activity in the data's units."""
+        """New data, given draws of the noise-free activity, in the data's units, from `signal`."""
         white = standard_normal(activity.shape, activity, generator)
         return activity + white * noise.sqrt() * self.scale[neurons]
 
@@ -140,7 +145,12 @@ class CountLikelihood(Likelihood):
         return count_quantile(rate.double(), variance.double(), probability).to(rate.dtype)
 
     def draw(
-        self, activity: Tensor, neurons: Index, noise: Tensor, generator: torch.Generator
+        self,
+        activity: Tensor,
+        signal: Moments,
+        neurons: Index,
+        noise: Tensor,
+        generator: torch.Generator,
     ) -> Tensor:
         # PyTorch's gamma draws take no generator.
         rng = np.random.default_rng(int(torch.randint(2**62, (), generator=generator)))

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -100,7 +101,15 @@ class GaussianModel(StateSpaceModel):
         y = y - part.moments(ALL, ALL, ALL).mean
         return y.mul_(group.observed(y)).div_(self.residual_variance().sqrt())
 
-    def refined(self, part: Inferred, batch: Batch, group: TrialGroup, *, smooth: bool) -> Inferred:
+    def refined(
+        self,
+        part: Inferred,
+        batch: Batch,
+        group: TrialGroup,
+        *,
+        smooth: bool,
+        last: Inferred | None = None,
+    ) -> Inferred:
         if self.local is None:
             return part
         scale = self.residual_variance()
@@ -130,7 +139,8 @@ class GaussianModel(StateSpaceModel):
         measure_unmodelled(self, training)
         self._inflate(validation)
         if places is not None and self.settings.local_field and len(places) > 1:
-            self._add_local_field(validation, torch.from_numpy(places.astype(float)))
+            locations = torch.from_numpy(places.astype(float))
+            self.add_local_field(self._residuals_of(validation), locations)
 
     def _inflate(self, batches: Batches) -> None:
         totals = self.inflation.fill_(1.0).new_zeros(2)
@@ -147,23 +157,27 @@ class GaussianModel(StateSpaceModel):
         if totals[0] > totals[1] * (1 + _NOTICEABLE) + 3 * (2 * totals[1]).sqrt():
             self.inflation.fill_(totals[0] / totals[1])
 
-    def _add_local_field(self, batches: Batches, locations: Tensor) -> None:
+    def _residuals_of(self, batches: Batches) -> Iterator[tuple[Tensor, Tensor]]:
+        engine = self.engine(for_scoring=True)
+        for batch in (batch.to(self.device) for batch in batches()):
+            for group, part in zip(batch.gaps, self.infer(batch, engine), strict=True):
+                residual = self.residuals(part, batch, group)
+                yield residual, group.observed(residual)
+
+    def add_local_field(
+        self, residuals: Iterable[tuple[Tensor, Tensor]], locations: Tensor
+    ) -> None:
+        """Keep a field if it helps. `residuals` have unit variance, and come with their masks."""
         field = LocalField(len(locations), locations.shape[1], self.settings.spatial_kernel)
         field.to(self.inflation.dtype)
         centres = field.place(locations).to(self.device)
-        near, engine = field.to(self.device).neighbours[centres], self.engine(for_scoring=True)
+        near, limit = field.to(self.device).neighbours[centres], _LARGEST_RATIO**0.5
         products, counts = torch.zeros(()), torch.zeros(())
-        for batch in batches():
-            batch = batch.to(self.device)
-            for group, part in zip(batch.gaps, self.infer(batch, engine), strict=True):
-                residual = self.residuals(part, batch, group)
-                seen = group.observed(residual)[..., centres].sum((0, 1))
-                nearby = (
-                    residual.flatten(0, 1)
-                    .mT[near]
-                    .clamp(-(_LARGEST_RATIO**0.5), _LARGEST_RATIO**0.5)
-                )
-                products, counts = products + nearby @ nearby.mT, counts + seen
+        for residual, seen in residuals:
+            for frames in residual.flatten(0, 1).split(1024):
+                nearby = frames.mT[near].clamp(-limit, limit)
+                products = products + nearby @ nearby.mT
+            counts = counts + seen[..., centres].sum((0, 1))
         if field.fit(centres, products / counts.clamp(min=1)[:, None, None]):
             logger.info("Neighbours share %.0f%% of what the modes leave.", 100 * field.share)
             self.local = field

@@ -82,12 +82,10 @@ class MixtureModel(AssistedModel, PoissonModel):
         self, batches: Batches, components: Tensor, generator: torch.Generator
     ) -> None:
         super().finish_start(batches, components, generator)
-        self.targets.start(batches)
+        self.networks.start(batches, components, generator)
         spikes = float(self.targets.rate.sum()) * _slowness(self.sizes)
         masking = min(1.0, max(0.5, (spikes / _AMPLE_SPIKES) ** 0.5))
         self.sizes = self.networks.sizes = replace(self.sizes, masking=masking)
-        for member in self.networks.members:
-            member.start(components, generator)
 
     def network_data(self, batch: Batch) -> Tensor:
         return self.observations(batch)
@@ -95,7 +93,15 @@ class MixtureModel(AssistedModel, PoissonModel):
     def observation_noise(self) -> Float[Tensor, " neuron"]:
         return self.dispersion
 
-    def refined(self, part: Inferred, batch: Batch, group: TrialGroup, *, smooth: bool) -> Inferred:
+    def refined(
+        self,
+        part: Inferred,
+        batch: Batch,
+        group: TrialGroup,
+        *,
+        smooth: bool,
+        last: Inferred | None = None,
+    ) -> Inferred:
         if not smooth:
             return part
         signal = part.moments(ALL, ALL, ALL)
@@ -121,10 +127,9 @@ class MixtureModel(AssistedModel, PoissonModel):
         self.dispersion.copy_(dispersion.maximum(-self.targets.ceiling.reciprocal()))
 
     def _rates(self, part: Inferred, batch: Batch, group: TrialGroup) -> _Rates:
-        scene = self.scene(batch.of_group(group), part.mean.design)
-        trust = self.networks.trust(scene.seen)
-        if self.networks.n_cosines:  # they know nothing of later times in the trial
-            trust = trust * (batch.of_group(group).bins() < self.sizes.trained_bins)[..., None]
+        batch = batch.of_group(group)
+        scene = self.scene(batch, part.mean.design)
+        trust = self.trust(scene, batch)
         modes = self.likelihood.moments(part.moments(ALL, ALL, ALL), ALL).mean
         modes = torch.lerp(modes, modes.minimum(self.targets.ceiling), trust)
         return _Rates(modes, self.networks.predict(scene, scene.seen), trust)

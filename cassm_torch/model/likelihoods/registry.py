@@ -4,6 +4,7 @@ import torch
 
 from cassm_torch.choices import require_choice
 from cassm_torch.model.likelihoods.anscombe import AnscombeModel
+from cassm_torch.model.likelihoods.calcium import CalciumModel
 from cassm_torch.model.likelihoods.gaussian import GaussianModel
 from cassm_torch.model.likelihoods.mixture import MixtureModel
 from cassm_torch.model.likelihoods.poisson import PoissonModel
@@ -15,6 +16,7 @@ MODELS: dict[str, type[StateSpaceModel]] = {
     "anscombe": AnscombeModel,
     "poisson": PoissonModel,
     "mixture": MixtureModel,
+    "calcium": CalciumModel,
 }
 
 

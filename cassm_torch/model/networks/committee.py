@@ -9,7 +9,7 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor, nn
 
-from cassm_torch.data.batches import LONGEST_WINDOW, Batch
+from cassm_torch.data.batches import LONGEST_WINDOW, Batch, Batches
 from cassm_torch.inference.gaps import in_trial_order
 from cassm_torch.model.design import time_functions
 from cassm_torch.model.networks.member import Member, Plan, Scene
@@ -21,7 +21,6 @@ from cassm_torch.operators.placement import constant
 _MOST_COSINES = 400
 _PIECE_BINS = 100  # a longer window that isn't aligned is cut, so that it meets several masks
 _SHARE_SPREAD = 0.15  # of the hidden share between windows, so that members meet light masks too
-_FEW_SHOWN = 0.4  # training rarely shows a smaller share of the neurons
 
 
 class Committee(nn.Module):
@@ -56,6 +55,11 @@ class Committee(nn.Module):
         for group in sizes.duplicates:
             self._twins[list(group)] = group[0]
 
+    def start(self, batches: Batches, components: Tensor, generator: torch.Generator) -> None:
+        self.targets.start(batches)
+        for member in self.members:
+            member.start(components, generator)
+
     def scene(self, batch: Batch, y: Tensor, design: Tensor) -> Scene:
         """`y` holds the batch's values as `targets` takes them, and `design` is the mean's."""
         seen, observed = y.new_ones(1, 1, y.shape[2]), None
@@ -70,10 +74,6 @@ class Committee(nn.Module):
     def predict(self, scene: Scene, shown: Tensor) -> Float[Tensor, "member trial time neuron"]:
         outputs = [member(scene, shown, self.targets) for member in self.members]
         return self.targets.expected(torch.stack(outputs))
-
-    def trust(self, shown: Tensor) -> Float[Tensor, "#trial #time 1"]:
-        """From 1 down to 0, as so few neurons are shown that the members are out of their depth."""
-        return (shown.mean(-1, keepdim=True) / _FEW_SHOWN).clamp(max=1).square()
 
     def fold(self, index: int) -> Bool[Tensor, " neuron"]:
         return constant(self._twins % N_FOLDS == index, torch.bool, self.targets.scale.device)

@@ -1,5 +1,6 @@
 """What a network reads of the data, and what it predicts."""
 
+import math
 from typing import Any
 
 import torch
@@ -37,7 +38,8 @@ class Targets(nn.Module):
         return (self.compress(y) - self.centre) / self.scale
 
     def expected(self, output: Tensor) -> Tensor:
-        return output
+        """Steeper upwards than downwards, as fluorescence is."""
+        return (output + nn.functional.softplus(2 * output) - math.log(2)) / 2
 
     def surprise(self, y: Tensor, expected: Tensor) -> Tensor:
         """Residuals of about unit size."""

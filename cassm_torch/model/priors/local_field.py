@@ -97,26 +97,39 @@ class LocalField(nn.Module):
         self.requires_grad_(False)
         return bool(errors()[0].sum() < (1 - _WORTHWHILE) * covariance[:, 0, 0].sum())
 
-    def condition(self, residual: Float[Tensor, "trial time neuron"], group: TrialGroup) -> Moments:
-        """The field's moments, given residuals that are zero in their gaps."""
+    def condition(
+        self,
+        residual: Float[Tensor, "trial time neuron"],
+        group: TrialGroup,
+        *,
+        itself: bool = True,
+    ) -> Moments:
+        """The field's moments, given residuals that are zero in their gaps.
+
+        Without `itself`, a neuron's own residual doesn't count for it.
+        """
         if group.scattered is not None:
             rows = zip(residual.flatten(0, 1), group.scattered.flatten(0, 1), strict=True)
-            parts = [self._given(row[None, None], seen) for row, seen in rows]
+            parts = [self._given(row[None, None], seen, itself) for row, seen in rows]
             return Moments(
                 *(torch.cat(part).view_as(residual) for part in zip(*parts, strict=True))
             )
         everyone = residual.new_ones(residual.shape[2], dtype=torch.bool)
-        mean, variance = self._given(residual, everyone if group.neurons is None else group.neurons)
+        mean, variance = self._given(
+            residual, everyone if group.neurons is None else group.neurons, itself
+        )
         if group.bins is not None:
             variance = torch.where(group.bins[..., None], variance, self.share)
         return Moments(mean, variance)
 
-    def _given(self, residual: Tensor, observed: Bool[Tensor, " neuron"]) -> Moments:
+    def _given(self, residual: Tensor, observed: Bool[Tensor, " neuron"], itself: bool) -> Moments:
         by_neuron = residual.flatten(0, 1).mT.contiguous()
         mean, variance = torch.empty_like(by_neuron), residual.new_empty(len(observed))
         for centres in torch.arange(len(observed), device=observed.device).split(_SOLVE_NEURONS):
             near = self.neighbours[centres]
-            weights, variance[centres] = self._weights(centres, observed[near])
+            usable = observed[near]
+            usable[:, 0] &= itself
+            weights, variance[centres] = self._weights(centres, usable)
             mean[centres] = nn.functional.embedding_bag(
                 near, by_neuron, mode="sum", per_sample_weights=weights
             )

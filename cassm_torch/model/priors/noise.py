@@ -30,6 +30,20 @@ class LearnedNoise(nn.Module):
         self.log_excess.copy_((variance - NOISE_FLOOR).clamp(min=NOISE_FLOOR).log())
 
 
+class FlooredNoise(LearnedNoise):
+    """With a further floor for each neuron."""
+
+    floor: Float[Tensor, " neuron"]
+
+    def __init__(self, n_neurons: int) -> None:
+        super().__init__(n_neurons)
+        self.register_buffer("floor", torch.zeros(n_neurons))
+
+    @property
+    def variance(self) -> Float[Tensor, " neuron"]:
+        return super().variance + self.floor
+
+
 class LearnedBlockNoise(LearnedNoise):
     """One variance a neuron, and a correlation matrix for each block of neurons."""
 

@@ -1,0 +1,1 @@
+"""What the calcium likelihood adds to the Gaussian one."""

@@ -1,0 +1,42 @@
+"""The belief about imaging data: what cells share, plus what each has to itself."""
+
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor
+
+from cassm_torch.inference.beliefs import DrawErrors, Index, Moments, block_of
+from cassm_torch.inference.private import PrivateProcess
+
+Values = Float[Tensor, "trial time neuron"]
+
+
+class TraceBelief(NamedTuple):
+    shared: Values
+    private: Values
+    variance: Values
+
+    def moments(self, trials: Index, bins: Index, neurons: Index) -> Moments:
+        shared, private, variance = (block_of(part, trials, bins, neurons) for part in self)
+        return Moments(shared + private, variance)
+
+    def project(self, basis: Float[Tensor, "neuron k"]) -> Float[Tensor, "trial time k"]:
+        """Of the shared part alone."""
+        return self.shared @ basis
+
+
+class TraceErrors(NamedTuple):
+    """Draws the modes' errors and the private ones, each scaled to its share of the variance."""
+
+    modes: DrawErrors
+    modes_scale: Tensor
+    process: PrivateProcess
+    seen: Bool[Tensor, "trial time neuron"]
+    private_variance: Values
+    smooth: bool
+
+    def __call__(self, n_samples: int, generator: torch.Generator | None) -> Tensor:
+        shared = self.modes(n_samples, generator) * self.modes_scale
+        private = self.process.draw_errors(self.seen, n_samples, generator, smooth=self.smooth)
+        return shared.addcmul_(private, self.private_variance.sqrt())

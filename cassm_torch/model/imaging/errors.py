@@ -1,0 +1,113 @@
+"""The shape of what sets imaging data apart from their prediction: skewed, with heavy tails."""
+
+import torch
+from jaxtyping import Bool, Float
+from scipy.special import ndtri
+from torch import Tensor
+
+from cassm_torch.inference.beliefs import Index, Moments
+from cassm_torch.inference.sampling import standard_normal
+from cassm_torch.model.likelihoods.base import Likelihood
+
+_LEVELS = (0.25, 0.5, 0.75, 0.9, 0.97)  # quantiles of the prediction that bound its classes
+_KNOTS, _WIDEST = 33, 4.0  # errors are tabled at normal scores up to this
+_PRIOR_VALUES = 200  # a class with this many errors is half way from a Gaussian to its own shape
+_MOST_VALUES = 2**21
+_OFTEN = 0.1  # a cell that is at its least value this often has a floor there
+
+
+class ShapedLikelihood(Likelihood):
+    """Errors follow the quantiles of held-out residuals, in classes by the predicted level.
+
+    Transients make them larger and more skewed where activity is high. Deconvolved traces are
+    mostly at a floor, which then takes its share of the probability.
+    """
+
+    edges: Float[Tensor, " edge"]
+    table: Float[Tensor, "level knot"]
+    at_floor: Float[Tensor, " level"]
+    floor: Float[Tensor, " neuron"]  # in the data's units; minus infinity where there is none
+
+    def __init__(self, n_neurons: int) -> None:
+        super().__init__(n_neurons)
+        self.register_buffer("edges", torch.zeros(len(_LEVELS)))
+        self.register_buffer("table", _scores().repeat(len(_LEVELS) + 1, 1))
+        self.register_buffer("at_floor", torch.zeros(len(_LEVELS) + 1))
+        self.register_buffer("floor", torch.full((n_neurons,), -torch.inf))
+
+    def fit(self, y: Tensor, predicted: Tensor, errors: Tensor, seen: Bool[Tensor, "..."]) -> None:
+        """`y` is in the data's units, `predicted` in the signal's, and `errors` standardised."""
+        least = torch.where(seen, y, torch.inf).amin((0, 1))
+        lowest = seen & (y == least)
+        floored = lowest.sum((0, 1)) > (_OFTEN * seen.sum((0, 1))).clamp(min=2)
+        self.floor.copy_(torch.where(floored, least, -torch.inf))
+        stride = 1 + int(seen.sum()) // _MOST_VALUES
+        predicted, errors, lowest, floored = (
+            values.expand_as(seen)[seen][::stride]
+            for values in (predicted, errors, lowest, floored)
+        )
+        self.edges.copy_(predicted.quantile(predicted.new_tensor(_LEVELS)))
+        classes, normal = torch.bucketize(predicted, self.edges), _scores().to(errors)
+        for level in range(len(self.table)):
+            own = errors[classes == level]
+            found = own.quantile(torch.special.ndtr(normal)) if len(own) else normal
+            self.table[level] = normal.lerp(found, len(own) / (len(own) + _PRIOR_VALUES))
+            counted = floored & (classes == level)
+            self.at_floor[level] = (lowest & counted).sum() / counted.sum().clamp(min=1)
+
+    def moments(self, signal: Moments, neurons: Index) -> Moments:
+        mean, variance = super().moments(signal, neurons)
+        return Moments(mean.maximum(self.floor[neurons]), variance)
+
+    def quantile(self, signal: Moments, neurons: Index, probability: float) -> Tensor:
+        return super().quantile(signal, neurons, probability).maximum(self.floor[neurons])
+
+    def predictive_quantile(
+        self, signal: Moments, neurons: Index, noise: Tensor, probability: float
+    ) -> Tensor:
+        score = torch.full_like(signal.mean, float(ndtri(probability)))
+        return self._observed(signal.mean, (signal.variance + noise).sqrt(), score, neurons)
+
+    def draw(
+        self,
+        activity: Tensor,
+        signal: Moments,
+        neurons: Index,
+        noise: Tensor,
+        generator: torch.Generator,
+    ) -> Tensor:
+        """The Gaussian draw, moved to the same quantile of the shaped errors."""
+        spread = (signal.variance + noise).sqrt()
+        white = standard_normal(activity.shape, activity, generator) * noise.sqrt()
+        error = (activity - self.centre[neurons]) / self.scale[neurons] + white - signal.mean
+        return self._observed(signal.mean, spread, error / spread, neurons)
+
+    def _observed(self, mean: Tensor, spread: Tensor, score: Tensor, neurons: Index) -> Tensor:
+        """The value at a normal `score`. Beyond the table its last slope goes on."""
+        level = torch.bucketize(mean.contiguous(), self.edges).expand_as(score)
+        place = (score + _WIDEST) * ((_KNOTS - 1) / (2 * _WIDEST))
+        left = place.clamp(0, _KNOTS - 2).long()
+        error = self.table[level, left].lerp(self.table[level, left + 1], place - left)
+        value, floor = self.link(neurons)(mean + spread * error), self.floor[neurons]
+        resting = floor.isfinite() & (torch.special.ndtr(score) <= self.at_floor[level])
+        return torch.where(resting, floor, value.maximum(floor))
+
+
+def variance_elsewhere(residual: Tensor, seen: Bool[Tensor, "trial time neuron"]) -> Tensor:
+    """For each quarter of the frames, each cell's mean square in the other three.
+
+    A cell's errors grow and shrink over a session. Scaled by this, they have the heavier tails that
+    new frames will show.
+    """
+    squares, counts = residual.square().flatten(0, 1), seen.flatten(0, 1)
+    total, count = squares.sum(0), counts.sum(0)
+    overall = (total / count.clamp(min=1)).clamp(min=1e-6)
+    parts = [
+        ((total - own.sum(0) + 5 * overall) / (count - number.sum(0) + 5)).expand_as(own)
+        for own, number in zip(squares.tensor_split(4), counts.tensor_split(4), strict=True)
+    ]
+    return torch.cat(parts).view_as(residual)
+
+
+def _scores() -> Tensor:
+    return torch.linspace(-_WIDEST, _WIDEST, _KNOTS)

@@ -1,0 +1,72 @@
+"""Each cell regressed on all the others, at a cost that is linear in cells.
+
+Cells share more than a few modes can hold: pairs and small groups move together. Under the
+covariance F Fᵀ + λ I, with F the data's own principal loadings, the conditional mean of a cell is
+its ridge regression on the others.
+"""
+
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor, nn
+
+_MOST_RANK = 256
+_FOLDS = 4
+_RIDGES = [0.03 * 2**power for power in range(16)]  # beside variances of about 1
+
+
+class Regression(nn.Module):
+    loadings: Float[Tensor, "neuron rank"]
+    ridge: Float[Tensor, ""]
+
+    def __init__(self, n_neurons: int) -> None:
+        super().__init__()
+        self.register_buffer("loadings", torch.zeros(n_neurons, min(n_neurons, _MOST_RANK)))
+        self.register_buffer("ridge", torch.ones(()))
+
+    def forward(
+        self, y: Float[Tensor, "*batch neuron"], present: Bool[Tensor, " neuron"]
+    ) -> Float[Tensor, "*batch neuron"]:
+        """Each cell from the others that are present."""
+        shown = self.loadings * present[:, None]
+        gram = shown.double().mT @ shown.double()
+        gram.diagonal().add_(self.ridge)
+        solved = torch.linalg.solve_ex(gram, shown.double().mT).result.mT.to(y.dtype)
+        own = (solved * self.loadings).sum(1)  # each cell's weight in its own prediction
+        return (y @ solved @ self.loadings.mT - own * y) / (1 - own).clamp(min=1e-4)
+
+    def fit(
+        self, y: Float[Tensor, "frame neuron"], seen: Bool[Tensor, "frame neuron"]
+    ) -> Float[Tensor, "frame neuron"]:
+        """Choose the ridge on contiguous stretches that are left out, and return their predictions.
+
+        Frames are in the order of time, and zero in their gaps.
+        """
+        stretches = torch.arange(len(y), device=y.device).tensor_split(min(_FOLDS, len(y)))
+        folds = [
+            self._components(y.index_fill(0, rows, 0), seen.index_fill(0, rows, False))
+            for rows in stretches
+        ]
+
+        def left_out(ridge: float) -> Tensor:
+            parts = []
+            for rows, (axes, variance) in zip(stretches, folds, strict=True):
+                kept = axes * (variance / (variance + ridge))
+                own = (kept * axes).sum(1)
+                parts.append((y[rows] @ axes @ kept.mT - own * y[rows]) / (1 - own).clamp(min=1e-4))
+            return torch.cat(parts)
+
+        ridge = min(_RIDGES, key=lambda ridge: float(((left_out(ridge) - y) * seen).square().sum()))
+        axes, variance = self._components(y, seen)
+        self.loadings.copy_(axes * variance.sqrt())
+        self.ridge.fill_(ridge)
+        return left_out(ridge)
+
+    def _components(self, y: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
+        """Principal axes and variances, by subspace iteration."""
+        start = torch.randn(self.loadings.shape, generator=torch.Generator().manual_seed(0))
+        basis = torch.linalg.qr(start.to(y)).Q
+        for _ in range(2 * (len(basis) > _MOST_RANK)):
+            basis = torch.linalg.qr(y.mT @ (y @ basis)).Q
+        scores = (y @ basis).double()
+        variance, rotation = torch.linalg.eigh(scores.mT @ scores / seen.any(1).sum().clamp(min=1))
+        return basis @ rotation.to(y.dtype), variance.clamp(min=0).to(y.dtype)
