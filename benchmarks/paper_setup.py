@@ -18,9 +18,9 @@ MARKERS = ("o", "s", "^", "D")
 _YAML = (files("cassm_torch.conf") / "model" / "paper.yaml").read_text(encoding="utf-8")
 _PAPER = {str(k): v for k, v in OmegaConf.create(_YAML).items() if k != "defaults"}
 
-DEFAULTS, PAPER, EXACT = "Defaults", "Paper's settings", "Exact Kalman"
+DEFAULTS, PAPER, EXACT = "Free loadings", "Paper's settings", "Exact Kalman"
 METHODS: dict[str, dict[str, Any]] = {
-    DEFAULTS: {},
+    DEFAULTS: {"likelihood": "anscombe"},
     PAPER: _PAPER,
     # For Lorenz data, section H.2.2 gives every method three factors.
     "Paper's, 3 actions": _PAPER | {"n_actions": 3},

@@ -62,7 +62,7 @@ def score_mean(split: Split, mean: np.ndarray) -> dict[str, str]:
 
 def score_cassm(split: Split, located: bool, settings: dict[str, Any]) -> dict[str, str]:
     train, test, locations, hidden = split
-    model = CASSM(likelihood="gaussian", n_actions=60, **settings)
+    model = CASSM(n_actions=60, **settings)
     model.fit(train[None], bin_size=BIN_SIZE, locations=locations if located else None)
     posterior = model.smooth(np.where(hidden, np.nan, test)[None]).select(neurons=hidden)
     truth = test[None][..., hidden]

@@ -48,17 +48,17 @@ class CASSM:
     Args:
         n_actions: How many projections of the data the filter looks at. It is capped at the
             number of neurons.
-        likelihood: "gaussian" for real values, "poisson" or the quicker "anscombe" for counts, or
-            "auto", which takes "anscombe" for counts and "gaussian" otherwise.
+        likelihood: "gaussian" for real values. For counts, "mixture", or the quicker and poorer
+            "poisson" and "anscombe". "auto" takes the best one for the data and their size.
         prior: The spatial prior: "loadings", the exact "kernel", its linear-cost "features",
             "loadings+kernel", "loadings+features" or "auto".
         policy: The projections: "loadings", "block", "dense", "random", "identity" or "auto".
-        temporal_kernel: "matern12", "matern32", "matern52", "oscillation", or "auto", which
-            takes "matern52" for "poisson" and "matern32" otherwise.
+        temporal_kernel: "matern12", "matern32", "matern52", "oscillation", "slow+fast", or
+            "auto", which takes "slow+fast" for "mixture" and "poisson", and otherwise "matern32".
         n_timescales: How many such kernels are mixed. Only the first oscillates.
         trial_locked: Whether to learn a mean that follows the time in the trial, if the trials
             turn out to be aligned.
-        n_patterns: For "poisson" on aligned trials, how many ways of differing whole trials have.
+        n_patterns: For counts on aligned trials, how many ways of differing whole trials have.
         spatial_kernel: "matern12", "matern32", "matern52" or "rbf".
         n_coordinates: The dimension of learned coordinates, for a kernel without given ones.
         n_features: The number of inducing points of the "features" prior.
@@ -69,8 +69,11 @@ class CASSM:
             Smoothing makes the noise correlated in time, and so the error bars too narrow.
         dtype: "float32", "float64", or "auto", which is float32 unless the data's offset dwarfs
             their signal. The small factorisations are float64 in any case.
+        traces: For real values. "linear" gives each cell slow activity of its own, and predicts it
+            from the others by regression too. "networks" adds networks, and "off" is the plain
+            Gaussian model. None chooses by the data's size.
         max_epochs: The most passes over the training trials.
-        batch_size: Trials in a training step. It is lowered for very large trials.
+        batch_size: The most trials in a training step. It is lowered for few or very large ones.
         learning_rate: Adam's first step size. It halves whenever validation stalls.
         patience: Training stops after this many epochs without a better validation score.
         validation_fraction: The share of trials set aside for that score.
@@ -98,6 +101,7 @@ class CASSM:
         noise: str = ModelSettings.noise,
         smoothing: float | str = ModelSettings.smoothing,
         dtype: str = ModelSettings.dtype,
+        traces: str | None = ModelSettings.traces,
         max_epochs: int = TrainingSettings.max_epochs,
         batch_size: int = TrainingSettings.batch_size,
         learning_rate: float = TrainingSettings.learning_rate,
@@ -124,6 +128,7 @@ class CASSM:
             noise=noise,
             smoothing=smoothing,
             dtype=dtype,
+            traces=traces,
         )
         check_settings(self.settings)
         self.training = TrainingSettings(
@@ -267,8 +272,7 @@ class CASSM:
         Call it with the training data after moving `parameters()` with an optimiser of your own.
         """
         recording = as_recording(self._checked(y, conditions, inputs), locations=locations)
-        data = self._split(recording)
-        calibrate(self.module, data.train_batches, data.validation_batches, recording.locations)
+        calibrate(self.module, self._split(recording))
         return self
 
     @property
@@ -324,12 +328,14 @@ class CASSM:
         return self._fit
 
     def _split(self, recording: Recording) -> RecordingDataModule:
-        return RecordingDataModule(
+        data = RecordingDataModule(
             recording,
             batch_size=self.training.batch_size,
             validation_fraction=self.training.validation_fraction,
             seed=self.training.seed,
         )
+        data.scored_on_validation = False
+        return data
 
     def _one_process(self) -> dict[str, Any]:
         return {

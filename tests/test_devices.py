@@ -32,6 +32,8 @@ CASES = {
     "smoothing": ("anscombe", "loadings", "random", "blocks", {"smoothing": "learned"}),
     "patterns": ("poisson", "loadings", "loadings", "scattered", {"temporal_kernel": "matern52"}),
     "poisson": ("poisson", "loadings+features", "block", None, {}),
+    "networks": ("mixture", "loadings", "loadings", "blocks", {"temporal_kernel": "slow+fast"}),
+    "traces": ("gaussian", "loadings", "loadings", None, {"traces": "networks"}),
     "block noise": ("gaussian", "loadings+kernel", "block", None, {"noise": "block"}),
     "mixture": ("gaussian", "kernel", "identity", None, {"n_timescales": 2}),
     "general": ("gaussian", "kernel", "dense", "scattered", {"noise": "block"}),
@@ -109,6 +111,8 @@ def build(name):
         for parameter in model.parameters():
             parameter.normal_(std=0.5)
     model.n_observed.fill_(100)
+    if likelihood == "mixture":
+        model.targets.ceiling.fill_(5)
     if policy == "random":
         model.policy.actions.normal_()
     if "noise" in extra:

@@ -80,9 +80,9 @@ def test_predicting_needs_a_fit_to_the_same_neurons():
 
 def test_defaults_recover_lorenz_rates_with_calibrated_intervals():
     scores = score_lorenz(CASSM(), 100)
-    assert scores.relative_error <= 0.30 and 0.92 <= scores.coverage <= 0.98
+    assert scores.relative_error <= 0.09 and 0.92 <= scores.coverage <= 0.98
 
 
 def test_defaults_predict_hidden_maze_neurons(real_data):
     (path,) = (real_data / "nlb_mc_maze_small").glob("*.nwb")
-    assert score_maze(CASSM(), path).bits_per_spike >= 0.16
+    assert score_maze(CASSM(), path).bits_per_spike >= 0.25

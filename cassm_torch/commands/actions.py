@@ -1,6 +1,5 @@
 """`cassm-torch actions`: fit with several numbers of actions, and compare the fits."""
 
-import csv
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +8,7 @@ from omegaconf import DictConfig, OmegaConf
 from cassm_torch.errors import InputError
 from cassm_torch.evaluation.plots import plot_actions
 from cassm_torch.evaluation.report.page import draw_png
-from cassm_torch.files import atomic_path
+from cassm_torch.files import atomic_path, write_csv
 from cassm_torch.model.defaults import resolve
 from cassm_torch.model.likelihoods.registry import MODELS
 from cassm_torch.runs.run import build
@@ -28,8 +27,7 @@ def run(config: DictConfig) -> None:
     with atomic_path(table) as table_path, atomic_path(figure) as figure_path:
         columns = model.compare_actions(data, settings["n_actions"])
         rows = list(zip(*(column.tolist() for column in columns.values()), strict=True))
-        with table_path.open("w", newline="") as file:
-            csv.writer(file).writerows([columns, *rows])
+        write_csv(table_path, [columns, *rows])
         label = f"Validation co-smoothing ({unit})"
         figure_path.write_bytes(draw_png(plot_actions, *columns.values(), label=label))
     print("".join(f"{name:>18}" for name in columns))

@@ -50,6 +50,7 @@ class RecordingDataModule(LightningDataModule):
         require_integer("seed", seed, least=0)
         self.train, self.test, self.test_rates, self.seed = train, test, test_rates, seed
         self._asked, self._fraction = batch_size, validation_fraction
+        self.scored_on_validation = test is None  # then the model must not learn from those data
         few = len(train.values) < FEW_TRIALS
         self._split(training_windows(train), split_evenly if few else split_at_random)
 

@@ -72,7 +72,7 @@ def fit_private(residual: Residual, seen: Seen) -> PrivateProcess:
     power = (power / total.clamp(min=1e-20)).double()
     like = power.new_empty(0)
     angle = 2 * torch.pi * torch.arange(len(power)).to(like) / n_bins
-    times, shares = torch.logspace(0, 2, 15).to(like), torch.linspace(-5, 5, 21).to(like).sigmoid()
+    times, shares = torch.logspace(0, 2, 25).to(like), torch.linspace(-5, 5, 41).to(like).sigmoid()
     decay, share = torch.cartesian_prod(torch.exp(-1 / times), shares).mT
     # The expected periodogram of a window this short, from its tapered autocovariance.
     lags = torch.arange(1, min(n_bins, 1000)).to(like)

@@ -1,19 +1,25 @@
 """Replace each "auto" among the settings with what suits the data."""
 
 import logging
+import math
 from dataclasses import replace
 
+import numpy as np
+
 from cassm_torch.data.recording import Recording, all_observed, holds_counts
-from cassm_torch.model.likelihoods.assisted import MOST_NETWORK_NEURONS
-from cassm_torch.model.likelihoods.registry import MODELS
+from cassm_torch.data.scans import pieces
+from cassm_torch.model.likelihoods.registry import MODELS, model_class
 from cassm_torch.model.settings import ModelSettings
 
 logger = logging.getLogger(__name__)
 
 # Up to here an exact kernel costs no more than its features.
 _MOST_EXACT_NEURONS = 2000
-# The calcium model holds arrays of the data's size, and 256 loadings a cell.
-_MOST_CALCIUM_VALUES, _MOST_CALCIUM_NEURONS = 2**26, 50_000
+# With more neurons the networks cost minutes. With more neurons than bins they have too little to
+# learn from, though a few are cheap enough to try.
+_MOST_NETWORK_NEURONS, _FEW_NEURONS = 3000, 200
+# The model of traces holds arrays of the data's size, and 256 loadings a cell.
+_MOST_TRACE_VALUES, _MOST_TRACE_NEURONS = 2**26, 50_000
 
 
 def resolve(settings: ModelSettings, recording: Recording) -> ModelSettings:
@@ -36,19 +42,41 @@ def resolve(settings: ModelSettings, recording: Recording) -> ModelSettings:
     logger.info("Using likelihood=%s, prior=%s and policy=%s.", likelihood, prior, policy)
     if has_locations and prior == "loadings" and kind.counts:
         logger.info('The locations are unused. prior="loadings+features" would use them.')
-    settings = replace(
-        settings, likelihood=likelihood, prior=prior, policy=policy, temporal_kernel=temporal
-    )
-    kind.check_settings(settings)
+    traces = "off" if kind.counts else settings.traces or _traces(settings, recording)
+    if traces != "off":
+        logger.info("Using traces=%s.", traces)
+    settings = replace(settings, likelihood=likelihood, prior=prior, policy=policy)
+    settings = replace(settings, temporal_kernel=temporal, traces=traces)
+    model_class(settings).check_settings(settings)
     kind.check_data(recording)
     return settings
 
 
 def _likelihood(settings: ModelSettings, recording: Recording) -> str:
-    n_neurons = recording.values.shape[2]
-    if not holds_counts(recording):
-        fits = recording.values.size <= _MOST_CALCIUM_VALUES and n_neurons <= _MOST_CALCIUM_NEURONS
-        return "calcium" if fits and settings.noise == "diagonal" else "gaussian"
+    if not holds_counts(recording) or _raw_brightness(recording):
+        return "gaussian"
     if settings.smoothing != 0 or settings.noise != "diagonal":
         return "anscombe"
-    return "mixture" if n_neurons <= MOST_NETWORK_NEURONS else "poisson"
+    return "mixture" if _suits_networks(recording) else "poisson"
+
+
+def _traces(settings: ModelSettings, recording: Recording) -> str:
+    """A named policy asks for what those projections see, so nothing else may look at the data."""
+    shape = recording.values.shape
+    fits = math.prod(shape) <= _MOST_TRACE_VALUES and shape[2] <= _MOST_TRACE_NEURONS
+    if not fits or settings.noise != "diagonal" or settings.policy not in ("auto", "loadings"):
+        return "off"
+    return "networks" if settings.likelihood == "auto" and _suits_networks(recording) else "linear"
+
+
+def _suits_networks(recording: Recording) -> bool:
+    n_trials, n_bins, n_neurons = recording.values.shape
+    return n_neurons <= min(_MOST_NETWORK_NEURONS, max(n_trials * n_bins, _FEW_NEURONS))
+
+
+def _raw_brightness(recording: Recording) -> bool:
+    """Whole numbers from a camera: far too large or too steady for spike counts."""
+    sample = np.ma.masked_invalid(next(pieces(recording.values))[2]).astype(float)
+    mean, variance = (np.ma.median(moment((0, 1))) for moment in (sample.mean, sample.var))
+    steady = sample[..., 0].size >= 30 and mean > 10 and variance < mean / 10
+    return bool(steady or mean > 1000)

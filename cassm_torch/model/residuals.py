@@ -45,7 +45,7 @@ def hidden_tiles(model: StateSpaceModel, batches: Batches) -> Iterator[Tile]:
         n_trials, n_bins, n_neurons = batch.y.shape
         span = N_FOLDS * max(16, _TILE_VALUES // (n_trials * n_bins))
         for fold in range(min(N_FOLDS, n_neurons)):
-            for part in model.predict_hidden(batch, fold, engines[fold]):
+            for part in model.predict_hidden(batch, fold, engines[fold], refine=model.blends):
                 for start in range(fold, n_neurons, span):
                     neurons = slice(start, start + span, N_FOLDS)
                     signal = part.moments(ALL, ALL, neurons)
@@ -92,9 +92,8 @@ def widen_to_validation(model: StateSpaceModel, batches: Batches) -> None:
     """With far more neurons than bins, the modes fit training residuals that they can't predict."""
     sums = residual_sums(model, batches)
     missed = sums.excess.sum() - sums.weight @ model.own_variance().double()
-    surely = missed - 3 * sums.squares.sum().sqrt()  # three standard errors
-    if surely > 0:
-        model.unmodelled += surely / sums.weight.sum()
+    if missed > 2 * sums.squares.sum().sqrt():  # two standard errors
+        model.unmodelled += missed / sums.weight.sum()
 
 
 def _pooled(estimate: Tensor, error_variance: Tensor) -> Tensor:

@@ -28,6 +28,7 @@ class ModelSettings:
     noise: str = "diagonal"
     smoothing: float | str = 0.0
     dtype: str = "auto"
+    traces: str | None = None
 
     def __post_init__(self) -> None:
         require_integer("n_actions", self.n_actions, least=1)
@@ -48,6 +49,8 @@ class ModelSettings:
         require_choice("spatial_kernel", self.spatial_kernel, (*MATERN_ORDERS, "rbf"))
         require_integer("n_coordinates", self.n_coordinates, least=1)
         require_choice("noise", self.noise, ("diagonal", "block"))
+        if self.traces is not None:
+            require_choice("traces", self.traces, ("off", "linear", "networks"))
         require_choice("dtype", self.dtype, ("auto", "float32", "float64"))
         if isinstance(self.smoothing, str):
             require_choice("smoothing, unless it is in seconds,", self.smoothing, ("learned",))

@@ -47,7 +47,6 @@ class StateSpaceModel(nn.Module, ABC):
     """
 
     counts: ClassVar[bool] = False  # whether the data are spike counts
-    blends: ClassVar[bool] = False  # whether `refined` changes the belief about hidden neurons
     default_kernel: ClassVar[str] = "matern32"
     n_observed: Float[Tensor, " neuron"]  # training values of each neuron
     unmodelled: Float[Tensor, " neuron"]  # signal variance that is found in the residuals
@@ -106,6 +105,9 @@ class StateSpaceModel(nn.Module, ABC):
     def calibrate(self, training: Batches, validation: Batches, places: np.ndarray | None) -> None:
         """Set afresh what the loss can't: the error bars, and whatever else residuals show."""
 
+    def absorb(self, training: Batches, validation: Batches) -> None:  # noqa: B027
+        """Learn from the validation data too, where that needs no further training."""
+
     @abstractmethod
     def information(self) -> Float[Tensor, " neuron"]:
         """Fisher information in the training data about a constant added to a neuron's signal."""
@@ -121,6 +123,11 @@ class StateSpaceModel(nn.Module, ABC):
     @property
     def streams(self) -> bool:
         """Whether a trial may be read in stretches, and forgotten once it is projected."""
+        return False
+
+    @property
+    def blends(self) -> bool:
+        """Whether `refined` brings in other predictors than the modes."""
         return False
 
     @property
@@ -233,14 +240,16 @@ class StateSpaceModel(nn.Module, ABC):
             parts.append(self.refined(part, batch, group, smooth=smooth) if refine else part)
         return parts
 
-    def predict_hidden(self, batch: Batch, fold: int, engine: Engine) -> list[Inferred]:
+    def predict_hidden(
+        self, batch: Batch, fold: int, engine: Engine, *, refine: bool = False
+    ) -> list[Inferred]:
         """Smooth without the neurons `fold::N_FOLDS`, so as to predict them from the others."""
         hidden = torch.arange(self.sizes.n_neurons, device=self.device) % N_FOLDS == fold
-        return self.infer(batch.hiding(hidden), engine, refine=self.blends)
+        return self.infer(batch.hiding(hidden), engine, refine=refine)
 
     @full_precision
     def co_smoothing(self, batch: Batch, fold: int, engine: Engine) -> tuple[Tensor, Tensor]:
-        """How much better than its training mean one fold of neurons is predicted by the others.
+        """How much better than its training mean one fold of neurons is predicted by the modes.
 
         The ratio of the two sums is in bits per spike for counts, and is R² otherwise.
         """

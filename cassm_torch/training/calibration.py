@@ -1,20 +1,20 @@
 """The last step of a fit: set what the loss can't."""
 
-import numpy as np
 import torch
 
 from cassm_torch.data.batches import Batches
+from cassm_torch.data.datamodules import RecordingDataModule
 from cassm_torch.model.state_space import StateSpaceModel
 from cassm_torch.operators.precision import full_precision
 
 
 @torch.no_grad()
 @full_precision
-def calibrate(
-    model: StateSpaceModel, training: Batches, validation: Batches, locations: np.ndarray | None
-) -> None:
-    model.calibrate(training, validation, locations)
-    _order_latents(model, training)
+def calibrate(model: StateSpaceModel, data: RecordingDataModule) -> None:
+    model.calibrate(data.train_batches, data.validation_batches, data.train.locations)
+    if data.holds_out_validation and not data.scored_on_validation:
+        model.absorb(data.train_batches, data.validation_batches)
+    _order_latents(model, data.train_batches)
 
 
 def _order_latents(model: StateSpaceModel, batches: Batches) -> None:

@@ -16,7 +16,7 @@ from cassm_torch.errors import InputError
 from cassm_torch.model.defaults import resolve
 from cassm_torch.model.design import MOST_FUNCTIONS
 from cassm_torch.model.footprint import Job
-from cassm_torch.model.likelihoods.registry import MODELS
+from cassm_torch.model.likelihoods.registry import model_class
 from cassm_torch.model.settings import ModelSettings, Sizes
 from cassm_torch.model.state_space import StateSpaceModel
 from cassm_torch.training.calibration import calibrate
@@ -104,7 +104,7 @@ def fit_model(
             n_regressors=sizes.n_inputs
             + (1 + len(sizes.conditions)) * (1 + MOST_FUNCTIONS * settings.trial_locked),
         )
-        MODELS[settings.likelihood].require_room(job, device)
+        model_class(settings).require_room(job, device)
         if checkpoints is not None and checkpoints.saved:
             model, history = checkpoints.restore()
         else:
@@ -137,7 +137,7 @@ def fit_model(
         return Fit(model, history)
     model.zero_grad()
     trainer.strategy.optimizers = []  # Adam's state is twice the size of the model
-    calibrate(model.to(device), batches, validation, recording.locations)
+    calibrate(model.to(device), data)
     model.unit_ids = recording.unit_ids
     return Fit(model, module.history)
 

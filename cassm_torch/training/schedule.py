@@ -12,7 +12,7 @@ from torch import Tensor
 from cassm_torch.model.state_space import Part
 
 _LEAST_GAIN = 1e-5  # nats for each entry: about the rounding of a float32 sum
-_LEAST_SHARE = 0.01  # of the gain since the first epoch; less isn't worth waiting for
+_LEAST_SHARE = 0.007  # of the gain since the first epoch; less isn't worth waiting for
 _AVERAGED_STEPS = 50
 # Networks overfit in the end, and without validation data nothing shows when. On the smaller
 # benchmark recordings they are at their best near this many steps.

@@ -8,6 +8,7 @@ from cassm_torch.model.state_space import StateSpaceModel
 
 _LENGTHSCALES_IN_BINS = (1, 2, 4, 8, 16, 32, 64, 128, 256, 512)
 _PERIODS_IN_BINS = np.geomspace(2.5, 500, 24).tolist()
+_FAST_FAVOURED = 2.0  # nats a trial
 _WEAK = 0.1  # of the strongest column's scale
 _OFF = 4.0  # how far a column's log scale drops when it is switched off
 
@@ -16,19 +17,24 @@ def search_temporal(model: StateSpaceModel, batch: Batch) -> None:
     """Double the lengthscale until the loss of one batch stops falling. Scan a frequency first."""
     bin_size, frequency = model.sizes.bin_size, 1.0
 
-    def loss(bins: float, frequency: float) -> float:
-        model.temporal.initialise(bins * bin_size, frequency)
+    def loss(bins: float, frequency: float, fast: bool = True) -> float:
+        model.temporal.initialise(bins * bin_size, frequency, fast=fast)
         return float(model.trial_losses(batch).sum())
 
     if model.settings.temporal_kernel == "oscillation":
         period = min(_PERIODS_IN_BINS, key=lambda bins: loss(bins / 2, 1 / (bins * bin_size)))
         frequency = 1 / (period * bin_size)
-    best, lowest = _LENGTHSCALES_IN_BINS[0], torch.inf
-    for bins in _LENGTHSCALES_IN_BINS:
-        if not (value := loss(bins, frequency)) < lowest:
-            break
-        best, lowest = bins, value
-    model.temporal.initialise(best * bin_size, frequency)
+    found = []
+    for fast in (True, False) if model.settings.temporal_kernel == "slow+fast" else (True,):
+        best, lowest = _LENGTHSCALES_IN_BINS[0], torch.inf
+        for bins in _LENGTHSCALES_IN_BINS:
+            if not (value := loss(bins, frequency, fast)) < lowest:
+                break
+            best, lowest = bins, value
+        # A fast part that isn't needed fades slowly, but one that is off never wakes.
+        found.append((lowest - fast * _FAST_FAVOURED * len(batch.y), best, fast))
+    _, best, fast = min(found)
+    model.temporal.initialise(best * bin_size, frequency, fast=fast)
 
 
 def switch_off_noise(model: StateSpaceModel, validation: Batch) -> None:

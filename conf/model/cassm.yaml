@@ -14,6 +14,7 @@ local_field: true
 noise: diagonal
 smoothing: 0.0
 dtype: auto
+traces: null  # for real values: linear, networks or "off"; null chooses by their size
 learning_rate: 0.03
 patience: 10
 monitor: loss

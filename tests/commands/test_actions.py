@@ -10,7 +10,7 @@ from tests.commands.test_report import SMALL, waves
 
 
 def test_more_actions_predict_better_and_leave_less_to_the_projection():
-    model = CASSM(max_epochs=8)
+    model = CASSM(max_epochs=8, traces="off")
     table = model.compare_actions(waves(4, n_neurons=32), [4, 1, 2], bin_size=0.05)
     assert table["n_actions"].tolist() == [1, 2, 4]
     assert (np.diff(table["co_smoothing"]) > 0).all()

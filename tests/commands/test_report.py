@@ -77,10 +77,10 @@ def test_warnings_tell_a_good_fit_from_a_poor_one(monkeypatch):
         findings.gather()
         return " ".join(findings.cautions)
 
-    good = CASSM(4, patience=4).fit(y, 0.05)
+    good = CASSM(4, likelihood="gaussian", patience=4).fit(y, 0.05)
     assert cautions(good, y) == ""
     assert "too narrow" in cautions(good, waves(3, n_neurons=32, noise=1.0))
-    assert "Too few actions" in cautions(CASSM(1, max_epochs=5).fit(y, 0.05), y)
+    assert "Too few actions" in cautions(CASSM(1, traces="off", max_epochs=5).fit(y, 0.05), y)
 
 
 def test_a_tiny_constant_recording_gets_a_whole_report(cli):

@@ -17,11 +17,17 @@ from cassm_torch.runs.record import data_fingerprint
 from tests.commands import victims
 
 RUN = (
-    *("data.n_neurons=12", "data.n_conditions=2", "data.n_bins=20", "data.batch_size=8"),
+    *(
+        "data.n_neurons=12",
+        "data.n_conditions=2",
+        "data.n_bins=20",
+        "data.batch_size=8",
+        "model.likelihood=anscombe",
+    ),
     *("model.learning_rate=0.3", "model.patience=5", "trainer.max_epochs=30"),
     *("trainer=cpu", "trainer.checkpoint_seconds=0", "report=false", "output_dir=run"),
 )
-STEP = "cassm_torch.training.module.CASSMModule.training_step"  # called twice in an epoch
+STEP = "cassm_torch.training.module.CASSMModule.training_step"  # called four times in an epoch
 COMMAND = "cassm_torch.runs.run"
 
 
@@ -78,10 +84,16 @@ def test_a_crash_between_the_model_and_the_metrics_resumes(left_alone, tmp_path)
     assert_same_run(tmp_path / "run", left_alone)
 
 
-def test_a_poisson_run_resumes_to_the_same_bits(tmp_path):
-    run = (*RUN, "model=poisson", "model.learning_rate=0.05", "trainer.max_epochs=3")
+@pytest.mark.parametrize("likelihood", ["poisson", "auto"])
+def test_a_run_on_counts_resumes_to_the_same_bits(tmp_path, likelihood):
+    run = (
+        *RUN,
+        f"model.likelihood={likelihood}",
+        "model.learning_rate=0.05",
+        "trainer.max_epochs=3",
+    )
     assert victims.train(tmp_path, (*run, "output_dir=alone"))[0] == 0
-    victims.train(tmp_path, run, victims.signalled_in, STEP, 4, signal.SIGKILL)
+    victims.train(tmp_path, run, victims.signalled_in, STEP, 6, signal.SIGKILL)
     assert "after 1 epochs" in victims.train(tmp_path, run)[1]
     assert_same_run(tmp_path / "run", tmp_path / "alone")
 
@@ -89,9 +101,9 @@ def test_a_poisson_run_resumes_to_the_same_bits(tmp_path):
 @pytest.mark.parametrize(
     ("where", "number", "array", "requeued", "saved"),
     [
-        ((STEP, 5), signal.SIGUSR1, False, "requeue 7\n", 3),
-        ((STEP, 5), signal.SIGUSR2, True, "requeue 5_2\n", 3),
-        ((STEP, 5), signal.SIGTERM, False, "", 3),
+        ((STEP, 9), signal.SIGUSR1, False, "requeue 7\n", 3),
+        ((STEP, 9), signal.SIGUSR2, True, "requeue 5_2\n", 3),
+        ((STEP, 9), signal.SIGTERM, False, "", 3),
         ((f"{COMMAND}.train", 1), signal.SIGUSR1, False, "requeue 7\n", None),
         (
             ("cassm_torch.training.fitting.initial_model", 1),
@@ -122,7 +134,7 @@ def test_a_signal_at_any_stage_requeues_once_and_loses_no_epoch(
 
 
 def test_a_signal_does_not_wait_for_a_very_long_epoch(tmp_path):
-    status, _ = victims.train(tmp_path, RUN, victims.signalled_in, STEP, 5, signal.SIGTERM, True)
+    status, _ = victims.train(tmp_path, RUN, victims.signalled_in, STEP, 9, signal.SIGTERM, True)
     assert status == 128 + signal.SIGTERM
     assert len(load(tmp_path / "run" / "checkpoint.pt")["history"]) == 2
 
@@ -132,7 +144,7 @@ def test_a_signal_does_not_wait_for_a_very_long_epoch(tmp_path):
     [
         ((victims.disk_full_in, "torch.save", 4), "disk"),
         ((victims.disk_full_in, "cassm_torch.estimator.save_model", 1), "disk"),
-        ((victims.nan_in, STEP, 6), "diverged"),
+        ((victims.nan_in, STEP, 12), "diverged"),
     ],
 )
 def test_a_full_disk_or_a_nan_keeps_the_last_good_checkpoint(left_alone, tmp_path, mishap, cause):
@@ -196,11 +208,14 @@ def test_wandb_resumes_the_same_run_with_its_config_epochs_and_scores(left_alone
     run = (*RUN, "logger=wandb", "logger.offline=true", "report=true")
     private = {f"WANDB_{name}_DIR": str(tmp_path) for name in ("CONFIG", "CACHE", "DATA")}
     private |= {"WANDB_MODE": "offline", "WANDB_ERROR_REPORTING": "false"}
-    victims.train(tmp_path, run, victims.signalled_in, STEP, 5, signal.SIGTERM, environment=private)
+    victims.train(tmp_path, run, victims.signalled_in, STEP, 9, signal.SIGTERM, environment=private)
     status, messages = victims.train(tmp_path, run, environment=private)
     assert status == 0, messages
     record = json.loads((tmp_path / "run" / "run.json").read_text())
-    assert (record["seed"], record["versions"]["torch"]) == (0, torch.__version__)
+    assert (record["seed"], record["versions"]["torch"].split("+")[0]) == (
+        0,
+        torch.__version__.split("+")[0],
+    )
     logs = sorted((tmp_path / "run").glob("wandb/offline-run-*/*.wandb"))
     assert {path.name for path in logs} == {f"run-{record['id']}.wandb"}
     for word in ("val_loss", "lengthscale", "co_bps", "n_actions", record["data_fingerprint"]):

@@ -42,7 +42,10 @@ def test_every_combination_learns_predicts_and_reloads(
     y[0, :, 1] = y[1, 2] = y[2, 3, 4] = np.nan
     model.loss(y).backward()
     for name, parameter in model.module.named_parameters():
-        assert parameter.grad.isfinite().all() and parameter.grad.any(), name
+        # Without conditions or aligned trials, the networks' weights for those are empty.
+        assert not parameter.numel() or (
+            parameter.grad.isfinite().all() and parameter.grad.any()
+        ), name
     posterior = model.smooth(y)
     for values in (posterior.mean, posterior.variance, posterior.sample(2), model.filter(y).mean):
         assert np.isfinite(values).all() and (values > 0).all()

@@ -33,7 +33,9 @@ def test_the_inverse_undoes_a_direct_poisson_sum(rate, weights):
 
 def test_rates_are_positive_and_increasing_however_low_the_signal():
     y = np.random.default_rng(0).poisson([0, 0.05, 5], (5, 20, 3))
-    link = CASSM(max_epochs=0).fit(y, 0.02).module.likelihood.link(slice(None))
+    link = (
+        CASSM(likelihood="anscombe", max_epochs=0).fit(y, 0.02).module.likelihood.link(slice(None))
+    )
     rates = link(torch.linspace(-1e3, 1e2, 500)[:, None])
     assert (rates > 0).all() and (rates.diff(dim=0) > 0).all()
 

@@ -143,7 +143,7 @@ def test_evaluate_scores_what_it_can_and_names_the_rest(data, run, tmp_path, cap
 def test_every_data_set_has_our_experiment_and_the_papers(name):
     best, paper = (config("train", f"experiment={name}{end}") for end in ("", "_paper"))
     assert best.data.name == paper.data.name == name
-    assert CASSM(**best.model).settings.likelihood == "poisson"
+    assert CASSM(**best.model).settings.likelihood == "auto"
     model = CASSM(**paper.model)
     assert model.training.learning_rate == LEARNING_RATES[name]
     expected = {"prior": "kernel", "n_coordinates": 3, "policy": "block"}

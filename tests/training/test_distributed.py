@@ -17,7 +17,8 @@ from cassm_torch.runs.hardware import trainer_options
 from tests.commands import victims
 
 # Five trials split as 3 + 2, four evenly, and one leaves a rank with nothing.
-CASES = [(likelihood, size) for likelihood in ("gaussian", "poisson") for size in (5, 4, 1)]
+CASES = [(likelihood, size) for likelihood in ("gaussian", "poisson") for size in (5, 1)]
+CASES += [("mixture", 5), ("mixture", 4)]
 LOOPBACK = {
     "MASTER_ADDR": "127.0.0.1",
     "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
@@ -95,7 +96,7 @@ def test_a_signal_to_one_rank_stops_both_and_the_command_line_resumes_on_two(tmp
     step = "cassm_torch.training.module.CASSMModule.training_step"
     first, second = ranks()
     other = victims.start(
-        tmp_path, ddp, victims.signalled_in, step, 2, signal.SIGUSR1, environment=second
+        tmp_path, ddp, victims.signalled_in, step, 5, signal.SIGUSR1, environment=second
     )
     status, _ = victims.train(tmp_path, ddp, environment=first)
     other.join(60)

@@ -51,7 +51,7 @@ def test_other_units_than_those_of_the_fit_are_refused(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 2}, "version 2.*Upgrade"),
+        ({"format_version": 3}, "version 3.*Upgrade"),
         ({"format": "cassm_torch checkpoint"}, "isn't a cassm_torch model"),
         ({"state": {}}, "damaged"),
         ({"unit_ids": '["one"]'}, "damaged"),

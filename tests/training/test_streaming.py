@@ -14,13 +14,15 @@ COUNTS = RNG.poisson(np.exp(1 + WAVES @ RNG.normal(0, 0.5, (2, 18)))).astype(flo
 INPUTS = WAVES[..., :1]
 
 
-@pytest.fixture(scope="module", params=["gaussian", "anscombe", "poisson", "field"])
+@pytest.fixture(scope="module", params=["gaussian", "anscombe", "poisson", "mixture", "field"])
 def model(request):
     y, places, likelihood = COUNTS, None, request.param
     if likelihood == "field":
         y = y + np.repeat(np.random.default_rng(1).normal(0, 6, (8, 40, 6)), 3, axis=2)
         places, likelihood = np.repeat(np.arange(6.0), 3), "gaussian"
-    model = CASSM(2, likelihood=likelihood, max_epochs=1, dtype="float64", n_patterns=0)
+    model = CASSM(
+        2, likelihood=likelihood, max_epochs=1, dtype="float64", n_patterns=0, traces="off"
+    )
     model.fit(y, 0.05, places, conditions=np.arange(8) % 2, inputs=INPUTS)
     assert places is None or model.module.local is not None
     return model

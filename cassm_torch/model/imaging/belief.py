@@ -1,5 +1,6 @@
 """The belief about imaging data: what cells share, plus what each has to itself."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -26,7 +27,8 @@ class TraceBelief(NamedTuple):
         return self.shared @ basis
 
 
-class TraceErrors(NamedTuple):
+@dataclass(frozen=True)
+class TraceErrors:
     """Draws the modes' errors and the private ones, each scaled to its share of the variance."""
 
     modes: DrawErrors

@@ -13,7 +13,7 @@ _LEVELS = (0.25, 0.5, 0.75, 0.9, 0.97)  # quantiles of the prediction that bound
 _KNOTS, _WIDEST = 33, 4.0  # errors are tabled at normal scores up to this
 _PRIOR_VALUES = 200  # a class with this many errors is half way from a Gaussian to its own shape
 _MOST_VALUES = 2**21
-_OFTEN = 0.1  # a cell that is at its least value this often has a floor there
+_OFTEN = 0.1  # a cell that is at zero this often has a floor there
 
 
 class ShapedLikelihood(Likelihood):
@@ -37,10 +37,8 @@ class ShapedLikelihood(Likelihood):
 
     def fit(self, y: Tensor, predicted: Tensor, errors: Tensor, seen: Bool[Tensor, "..."]) -> None:
         """`y` is in the data's units, `predicted` in the signal's, and `errors` standardised."""
-        least = torch.where(seen, y, torch.inf).amin((0, 1))
-        lowest = seen & (y == least)
-        floored = lowest.sum((0, 1)) > (_OFTEN * seen.sum((0, 1))).clamp(min=2)
-        self.floor.copy_(torch.where(floored, least, -torch.inf))
+        floored, lowest = has_floor(y), y == 0
+        self.floor.copy_(torch.where(floored, 0.0, -torch.inf))
         stride = 1 + int(seen.sum()) // _MOST_VALUES
         predicted, errors, lowest, floored = (
             values.expand_as(seen)[seen][::stride]
@@ -51,9 +49,24 @@ class ShapedLikelihood(Likelihood):
         for level in range(len(self.table)):
             own = errors[classes == level]
             found = own.quantile(torch.special.ndtr(normal)) if len(own) else normal
-            self.table[level] = normal.lerp(found, len(own) / (len(own) + _PRIOR_VALUES))
+            found = normal.lerp(found, len(own) / (len(own) + _PRIOR_VALUES))
+            self.table[level] = found - found @ (-normal.square() / 2).softmax(0)
             counted = floored & (classes == level)
             self.at_floor[level] = (lowest & counted).sum() / counted.sum().clamp(min=1)
+
+    def forget(self) -> None:
+        """Back to Gaussian errors."""
+        self.table.copy_(_scores().expand_as(self.table))
+        self.floor.fill_(-torch.inf)
+
+    def predictive_variance(self, signal: Moments, neurons: Index, noise: Tensor) -> Tensor:
+        scores = _scores().to(self.table)
+        weights = (-scores.square() / 2).softmax(0)
+        spread = self.table.square() @ weights
+        factor = (spread / (scores.square() @ weights))[
+            torch.bucketize(signal.mean.contiguous(), self.edges)
+        ]
+        return factor * super().predictive_variance(signal, neurons, noise)
 
     def moments(self, signal: Moments, neurons: Index) -> Moments:
         mean, variance = super().moments(signal, neurons)
@@ -91,6 +104,12 @@ class ShapedLikelihood(Likelihood):
         value, floor = self.link(neurons)(mean + spread * error), self.floor[neurons]
         resting = floor.isfinite() & (torch.special.ndtr(score) <= self.at_floor[level])
         return torch.where(resting, floor, value.maximum(floor))
+
+
+def has_floor(y: Float[Tensor, "trial time neuron"]) -> Bool[Tensor, " neuron"]:
+    """Which cells often rest at zero, as deconvolved traces do."""
+    often = (y == 0).sum((0, 1)) > (_OFTEN * (~y.isnan()).sum((0, 1))).clamp(min=2)
+    return often & (y > 0).any((0, 1)) & ~(y < 0).any((0, 1))
 
 
 def variance_elsewhere(residual: Tensor, seen: Bool[Tensor, "trial time neuron"]) -> Tensor:

@@ -56,10 +56,14 @@ class Regression(nn.Module):
             return torch.cat(parts)
 
         ridge = min(_RIDGES, key=lambda ridge: float(((left_out(ridge) - y) * seen).square().sum()))
+        self.ridge.fill_(ridge)
+        self.refit(y, seen)
+        return left_out(ridge)
+
+    def refit(self, y: Tensor, seen: Tensor) -> None:
+        """With the ridge as it is."""
         axes, variance = self._components(y, seen)
         self.loadings.copy_(axes * variance.sqrt())
-        self.ridge.fill_(ridge)
-        return left_out(ridge)
 
     def _components(self, y: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
         """Principal axes and variances, by subspace iteration."""

@@ -21,7 +21,6 @@ _PACE, _DECAY = 0.27, 0.3  # a step size of 0.008 at the default learning rate
 
 
 class AssistedModel(StateSpaceModel):
-    blends = True
     # Chance dips of a small validation set's loss would otherwise end the networks' training early.
     leniency: ClassVar[float] = 20.0
     networks: Committee

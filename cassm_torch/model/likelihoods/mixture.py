@@ -75,6 +75,10 @@ class MixtureModel(AssistedModel, PoissonModel):
         ]
 
     @property
+    def blends(self) -> bool:
+        return True
+
+    @property
     def targets(self) -> CountTargets:
         return cast(CountTargets, self.networks.targets)
 

@@ -1,4 +1,4 @@
-"""The default for real values, made for imaging: shared activity, plus each cell's own.
+"""The Gaussian model as imaging needs it: shared activity, plus each cell's own.
 
 What a cell shares is predicted from the other cells alone, by a blend of the Gaussian modes, a
 ridge regression and networks. What that leaves is the cell's own slow activity, plus white noise.
@@ -6,6 +6,8 @@ ridge regression and networks. What that leaves is the cell's own slow activity,
 
 import logging
 from dataclasses import replace
+from itertools import chain
+from typing import cast
 
 import numpy as np
 import torch
@@ -21,10 +23,10 @@ from cassm_torch.inference.private import PrivateProcess, fit_private
 from cassm_torch.inference.protocol import Inferred
 from cassm_torch.model.footprint import Job
 from cassm_torch.model.imaging.belief import TraceBelief, TraceErrors, Values
-from cassm_torch.model.imaging.errors import ShapedLikelihood, variance_elsewhere
+from cassm_torch.model.imaging.errors import ShapedLikelihood, has_floor, variance_elsewhere
 from cassm_torch.model.imaging.excerpt import in_time_order
 from cassm_torch.model.imaging.regression import Regression
-from cassm_torch.model.likelihoods.assisted import MOST_NETWORK_NEURONS, AssistedModel
+from cassm_torch.model.likelihoods.assisted import AssistedModel
 from cassm_torch.model.likelihoods.gaussian import GaussianModel
 from cassm_torch.model.networks.committee import Committee
 from cassm_torch.model.networks.member import Plan
@@ -45,13 +47,18 @@ _FOLDS = 8  # an observed cell is predicted without an eighth of the cells, its 
 # benchmark recordings.
 _USUAL_WEIGHTS, _WEIGHT_SPREAD = (0.05, 0.4, 0.55), 0.1
 _DEPENDENT_CELLS = 4.0  # errors are correlated, so this many cells count as one piece of evidence
+# A smaller gain over the modes, or correlation in time of their residuals, is within chance.
+_WORTHWHILE, _SLOW = 0.02, 0.05
 _DRIFT_BINS, _DRIFT_PRIOR, _OUTLIER = 25.0, 3.0, 16.0  # see `_drift`
 
 
-class CalciumModel(AssistedModel, GaussianModel):
+class TraceModel(AssistedModel, GaussianModel):
+    """Where the validation data show no use for any of that, it is the plain Gaussian model."""
+
     leniency = 500.0  # errors last for tens of frames, which deepens those dips
     likelihood: ShapedLikelihood
     noise: FlooredNoise
+    needed: Bool[Tensor, ""]
     weights: Float[Tensor, " 3"]
     loudness: Float[Tensor, " neuron"]  # of each cell, for the regression and the networks
     private: Float[Tensor, "3 neuron"]  # a `PrivateProcess`
@@ -62,10 +69,11 @@ class CalciumModel(AssistedModel, GaussianModel):
         n_neurons = sizes.n_neurons
         GaussianModel.__init__(self, settings, sizes, ShapedLikelihood(n_neurons))
         self.noise, self.regression = FlooredNoise(n_neurons), Regression(n_neurons)
-        plans = PLANS if n_neurons <= MOST_NETWORK_NEURONS else ()
+        plans = PLANS if settings.traces == "networks" else ()
         self.networks = Committee(
             plans, Targets(n_neurons), sizes, patterns=settings.n_patterns > 0, slowness=0.7
         )
+        self.register_buffer("needed", torch.tensor(False))
         self.register_buffer("weights", torch.tensor(_USUAL_WEIGHTS))
         self.register_buffer("loudness", torch.ones(n_neurons))
         self.register_buffer("private", torch.full((3, n_neurons), 0.5))
@@ -77,14 +85,17 @@ class CalciumModel(AssistedModel, GaussianModel):
         super().check_settings(settings)
         if settings.noise != "diagonal":
             raise InputError(
-                'likelihood="calcium" finds shared noise by regression. Use noise="diagonal", '
-                'or likelihood="gaussian".'
+                'traces finds shared noise by regression. Use noise="diagonal", or traces="off".'
             )
 
     @classmethod
     def working_bytes(cls, job: Job) -> list[tuple[float, str]]:
-        cure = f'{job.smaller_batch} Or use likelihood="gaussian", which streams.'
+        cure = f'{job.smaller_batch} Or use traces="off", which streams.'
         return [*super().working_bytes(job), (0 if job.training else 24 * job.data_bytes, cure)]
+
+    @property
+    def blends(self) -> bool:
+        return bool(self.needed)
 
     @property
     def streams(self) -> bool:
@@ -105,20 +116,24 @@ class CalciumModel(AssistedModel, GaussianModel):
         # The modes take noise as white, so a cell's slow activity would earn it a mode of its own.
         # Noise at least as strong as that activity is at low frequencies removes most of the gain.
         slow = own.variance * ((1 + own.decay) / (1 - own.decay)).sqrt()
-        self.noise.floor.copy_((0.7 * (own.noise + slow)).clamp(max=1))
-        self.noise.initialise(self.noise.variance - 2 * self.noise.floor, None)
+        # With few cells, the regression's own error looks slow too, up to about twice the noise.
+        floor = (0.4 * own.noise + 0.7 * (slow - 2 * own.noise).clamp(min=0)).clamp(max=1)
+        self.noise.initialise(self.noise.variance - floor, None)
+        self.noise.floor.copy_(floor)
         data = self.network_data(excerpt).masked_fill(~seen, torch.nan)
         self.networks.start(lambda: [excerpt._replace(y=data)], components, generator)
 
     def observation_noise(self) -> Float[Tensor, " neuron"]:
-        return self.private[2]
+        return self.private[2] if self.needed else super().observation_noise()
 
     def own_variance(self) -> Float[Tensor, " neuron"]:
+        if not self.needed:
+            return super().own_variance()
         return self.weights[0] * self.spatial.uncertainty(self.information())
 
     def missed_variance(self) -> Float[Tensor, " neuron"]:
-        """None of a cell's own activity would be seen by more actions."""
-        return torch.zeros_like(self.unmodelled)
+        """What the other cells tell of a cell beyond the modes."""
+        return self.beside_modes - self.private[0] if self.needed else super().missed_variance()
 
     def refined(
         self,
@@ -129,6 +144,8 @@ class CalciumModel(AssistedModel, GaussianModel):
         smooth: bool,
         last: Inferred | None = None,
     ) -> Inferred:
+        if not self.needed:
+            return super().refined(part, batch, group, smooth=smooth)
         batch = batch.of_group(group)
         y, (group,) = self.standardised(batch), batch.gaps
         seen, modes = group.observed(y), part.moments(ALL, ALL, ALL)
@@ -158,20 +175,27 @@ class CalciumModel(AssistedModel, GaussianModel):
 
     def calibrate(self, training: Batches, validation: Batches, places: np.ndarray | None) -> None:
         self.local, self.sizes = None, replace(self.sizes, n_local_dimensions=0)
+        self.needed.fill_(False)
         known, new = (in_time_order(batches).to(self.device) for batches in (training, validation))
         y, seen = self.standardised(known), ~known.y.isnan()
         left_out = self._fit_regression(known)
         predictions, trust = self._all_predictions(known)
         predictions[1] = left_out
         of_modes = fit_private((y - predictions[0]) * seen, seen)
-        self._choose_weights(new)
+        gain = self._choose_weights(new)
+        if gain < _WORTHWHILE and self._slowness(known) < _SLOW and not has_floor(known.y).any():
+            logger.info("The modes and white noise describe these data, and are used alone.")
+            self.likelihood.forget()
+            super().calibrate(training, validation, places)
+            return
+        self.needed.fill_(True)
         shared = self._blend(predictions, trust)
         self.private.copy_(torch.stack(fit_private((y - shared) * seen, seen)))
         if places is not None and self.settings.local_field and len(places) > 1:
-            residual = (y - shared) * seen / self.residual_variance().sqrt()
+            residual = (y - shared) * seen / self._error_variance.sqrt()
             self.add_local_field([(residual, seen)], torch.from_numpy(places.astype(float)))
             # The field keeps the scale that it was fitted at.
-            self.unmodelled.copy_(self.residual_variance())
+            self.unmodelled.copy_(self._error_variance)
             for group in known.gaps:
                 shared[group.rows] = self._with_field(shared[group.rows], y[group.rows], group)
         left = (y - shared) * seen
@@ -183,7 +207,14 @@ class CalciumModel(AssistedModel, GaussianModel):
         errors = left / (self._drift(left, seen) * variance_elsewhere(left, seen)).sqrt()
         self.likelihood.fit(known.y.to(y.dtype), shared, errors, seen)
 
-    def residual_variance(self) -> Float[Tensor, " neuron"]:
+    def absorb(self, training: Batches, validation: Batches) -> None:
+        if self.needed:
+            batch = in_time_order(lambda: chain(validation(), training())).to(self.device)
+            y, seen = self.network_data(batch), ~batch.y.isnan()
+            self.regression.refit(y.flatten(0, 1), seen.flatten(0, 1))
+
+    @property
+    def _error_variance(self) -> Float[Tensor, " neuron"]:
         return self.private[0] + self.private[2]
 
     def _fit_regression(self, batch: Batch) -> Values:
@@ -227,15 +258,22 @@ class CalciumModel(AssistedModel, GaussianModel):
     def _blend(self, predictions: Tensor, trust: Tensor) -> Values:
         return predictions[0].lerp(torch.tensordot(self.weights, predictions, 1), trust)
 
-    def _choose_weights(self, batch: Batch) -> None:
-        """The most probable weights, from least squares on frames that the fit didn't see."""
+    def _slowness(self, batch: Batch) -> float:
+        """The correlation between adjacent bins of what the modes leave."""
+        parts = zip(self.infer(batch, self.engine(for_scoring=True)), batch.gaps, strict=True)
+        return _lagged(torch.cat([self.residuals(part, batch, group) for part, group in parts]))
+
+    def _choose_weights(self, batch: Batch) -> float:
+        """The most probable weights, from least squares on frames that the fit didn't see.
+
+        Returns the share of the modes' squared error that the blend removes there.
+        """
         predictions, trust = self._all_predictions(batch)
         used = ~batch.y.isnan() * trust * self.loudness
         errors = ((predictions - self.standardised(batch)) * used).flatten(1).double()
         gram, usual = (errors @ errors.mT).cpu().numpy(), np.array(_USUAL_WEIGHTS)
-        steps = ((self.standardised(batch) - self._blend(predictions, trust)) * used).double()
-        lagged = float((steps[:, 1:] * steps[:, :-1]).sum() / steps.square().sum().clamp(min=1e-30))
-        lagged = min(max(lagged, 0.0), 0.95)
+        left = (self.standardised(batch) - self._blend(predictions, trust)) * used
+        lagged = min(max(_lagged(left), 0.0), 0.95)
         evidence = int((used > 0).sum()) * (1 - lagged) / (1 + lagged) / _DEPENDENT_CELLS
         gram = gram * evidence / max(usual @ gram @ usual, 1e-30)
         root = np.linalg.cholesky(gram + (1e-9 * gram.trace() + 1e-9) * np.eye(3)).T
@@ -244,6 +282,7 @@ class CalciumModel(AssistedModel, GaussianModel):
         weights, _ = nnls(system, np.concatenate([np.zeros(3), usual / _WEIGHT_SPREAD, [firm]]))
         self.weights.copy_(torch.from_numpy(weights / weights.sum()))
         logger.info("The modes, the regression and the networks weigh %s.", weights.round(2))
+        return float(1 - weights @ gram @ weights / max(gram[0, 0], 1e-30))
 
     def _with_field(self, shared: Values, y: Values, group: TrialGroup) -> Values:
         if self.local is None:
@@ -260,14 +299,20 @@ class CalciumModel(AssistedModel, GaussianModel):
         Bleaching and drift raise them for all cells alike. The mean is over `_DRIFT_BINS` bins,
         caps each squared error at `_OUTLIER`, and counts `_DRIFT_PRIOR` cells of the usual size.
         """
-        ratio = (left.square() / self.residual_variance()).clamp(max=_OUTLIER) / self.usual_error
+        ratio = (left.square() / self._error_variance).clamp(max=_OUTLIER) / self.usual_error
         sums = torch.stack([ratio.sum(-1), seen.sum(-1).to(ratio.dtype)], -1)
         total, count = local_mean(sums, seen.any(-1, keepdim=True), _DRIFT_BINS).split(1, -1)
         return (total + _DRIFT_PRIOR) / (count + _DRIFT_PRIOR)
 
 
+def _lagged(residual: Values) -> float:
+    return float(
+        (residual[:, 1:] * residual[:, :-1]).sum() / residual.square().sum().clamp(min=1e-30)
+    )
+
+
 def _last_private(last: Inferred | None) -> Moments | None:
     if last is None:
         return None
-    assert isinstance(last.belief, TraceBelief) and isinstance(last.draw_errors, TraceErrors)
-    return Moments(last.belief.private[:, -1], last.draw_errors.private_variance[:, -1])
+    belief, errors = cast(TraceBelief, last.belief), cast(TraceErrors, last.draw_errors)
+    return Moments(belief.private[:, -1], errors.private_variance[:, -1])

@@ -1,0 +1,124 @@
+"""The default for counts."""
+
+import logging
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from cassm_torch import CASSM
+from cassm_torch.evaluation.metrics import bits_per_spike
+from cassm_torch.model.likelihoods.quantiles import count_quantile
+from cassm_torch.model.networks.smoother import PACE, Smoother
+from cassm_torch.model.networks.targets import CountTargets
+
+RNG = np.random.default_rng(0)
+# Narrow tuning to an angle, which no two linear modes can express.
+ANGLE = np.cumsum(RNG.normal(0, 0.2, (60, 30, 1)), 1) + RNG.uniform(0, 7, (60, 1, 1))
+RATES = 0.9 * np.exp(6 * (np.cos(ANGLE - RNG.uniform(0, 7, 24)) - 1)) + 0.01
+Y = (RNG.random(RATES.shape) < RATES).astype(np.float32)
+HIDDEN = np.arange(24) % 4 == 3
+
+
+@pytest.fixture(scope="module")
+def model():
+    return CASSM(2, max_epochs=25).fit(Y[:50], 0.02)
+
+
+def test_the_networks_predict_what_the_modes_cannot(model):
+    plain = CASSM(2, likelihood="poisson", max_epochs=25).fit(Y[:50], 0.02)
+    masked = np.where(HIDDEN, np.nan, Y[50:])
+    ours, theirs = (
+        bits_per_spike(fit.smooth(masked).mean[..., HIDDEN], Y[50:, :, HIDDEN])
+        for fit in (model, plain)
+    )
+    assert model.module.settings.likelihood == "mixture"
+    assert ours > 1.1 * theirs
+
+
+def test_binary_spikes_get_bounded_rates_and_less_than_poisson_variance(model):
+    posterior = model.smooth(Y[50:])
+    assert model.smooth(5 * Y[50:]).mean.max() <= 1.001
+    high = posterior.mean > 0.5
+    assert (posterior.predictive_variance < 0.8 * posterior.mean)[high].mean() > 0.9
+
+
+def test_a_trials_result_does_not_depend_on_its_batch_or_padding(model):
+    short = Y[50, :17]
+    alone, padded = model.smooth([short]), model.smooth([Y[51], short])
+    assert_allclose(padded.mean[1, :17], alone.mean[0], rtol=0.01)
+    assert_allclose(padded.variance[1, :17], alone.variance[0], rtol=0.03)
+
+
+def test_hidden_values_never_reach_the_networks(model):
+    y = torch.tensor(Y[50:52])
+    y[0, 3:6], y[1, 2, 5] = torch.nan, torch.nan
+    assert model.loss(y).isfinite() and model.smooth(y).mean.isfinite().all()
+    nothing = model.smooth(np.full((1, 30, 24), np.nan)).mean
+    assert_allclose(nothing, model.filter(np.full((1, 30, 24), np.nan)).mean, rtol=1e-3)
+
+
+@pytest.mark.parametrize("settings", [{"smoothing": 0.03}, {"noise": "block"}])
+def test_settings_of_the_gaussian_model_still_get_anscombe(settings):
+    assert CASSM(2, max_epochs=0, **settings).fit(Y, 0.02).module.settings.likelihood == "anscombe"
+
+
+def test_duplicated_units_are_named_and_cost_no_accuracy(caplog):
+    rng, time = np.random.default_rng(2), np.arange(60)[:, None] / 8
+    rates = 0.4 * np.exp(np.sin(time + rng.uniform(0, 7, (12, 1, 2))) @ rng.normal(0, 0.5, (2, 20)))
+    counts = rng.poisson(rates)
+    errors = []
+    for y in (counts, np.concatenate([counts, counts[..., :6]], 2)):
+        assert "duplicates" not in caplog.text
+        with caplog.at_level(logging.WARNING):
+            mean = CASSM(6, max_epochs=15).fit(y, 0.02).smooth(y).mean
+        errors.append(np.mean((mean[..., :6] - rates[..., :6]) ** 2))
+    assert "6 neurons are duplicates" in caplog.text and "25 copies 5" in caplog.text
+    assert errors[1] < 1.3 * errors[0]
+
+
+def test_rates_in_hertz_are_named(caplog):
+    CASSM(2, likelihood="poisson", max_epochs=0).fit(50 * Y, 0.02)
+    assert "multiple of 50" in caplog.text and "hertz" in caplog.text
+
+
+@given(st.floats(0.001, 300), st.floats(0.01, 5), st.sampled_from([0.025, 0.5, 0.9, 0.999]))
+def test_count_quantiles_are_scipys(mean, excess, probability):
+    def found(variance):
+        return count_quantile(*torch.tensor([[mean], [variance]], dtype=float), probability).item()
+
+    assert found(mean * (1 + excess)) == stats.nbinom.ppf(
+        probability, mean / excess, 1 / (1 + excess)
+    )
+    tries = int(mean) + 3
+    assert found(mean * (1 - mean / tries)) == stats.binom.ppf(probability, tries, mean / tries)
+
+
+def test_the_smoother_is_a_weighted_mean_with_exponential_weights():
+    smoother = Smoother(3, (0.0, 2.0), 0.2).double()
+    signal = torch.randn(1, 11, 3, generator=torch.Generator().manual_seed(0)).double()
+    observed = (torch.arange(11) % 4 > 0).double()
+    found = smoother(signal, observed[None, :, None])[0]
+    lags = torch.arange(-400, 401).abs()
+    for channel, timescale in enumerate((PACE * smoother.log_timescale).exp()):
+        kernel = 0.8 * (-lags / timescale).softmax(0) + 0.2 * (lags == 0)
+        weights = kernel[400 + torch.arange(11)[:, None] - torch.arange(11)] * observed
+        expected = weights @ signal[0, :, channel] / (weights.sum(1) + 0.01) / kernel.norm() ** 0.5
+        torch.testing.assert_close(found[:, channel], expected, atol=1e-6, rtol=1e-6)
+
+
+def test_the_fused_loss_has_the_value_and_gradient_of_the_plain_one():
+    torch.manual_seed(0)
+    targets, output = CountTargets(4).double(), torch.randn(2, 3, 4).double().requires_grad_()
+    targets.ceiling.fill_(3)
+    y, weight = torch.poisson(torch.ones_like(output)).detach(), torch.rand(2, 1, 4).double()
+    plain = (targets.nll(targets.expected(output), y) * weight).sum()
+    found = [
+        (loss, *torch.autograd.grad(loss, output))
+        for loss in (targets.total_nll(output, y, weight), plain)
+    ]
+    torch.testing.assert_close(*found)
