@@ -12,6 +12,7 @@ import torch
 from lightning_fabric.plugins.environments import LightningEnvironment
 from torch import Tensor, nn
 
+from cassm_torch.analyses import Analyses
 from cassm_torch.choices import require_integer
 from cassm_torch.data.batches import Windows, read_batch
 from cassm_torch.data.checks import checked_inputs
@@ -39,7 +40,7 @@ from cassm_torch.training.storage import SavedModel, load_model, save_model
 logger = logging.getLogger(__name__)
 
 
-class CASSM:
+class CASSM(Analyses):
     """A computation-aware state-space model of a neural population.
 
     Data are (trial, time, neuron) arrays or tensors, lists of (time, neuron) trials, or a

@@ -23,7 +23,7 @@ TREES = {name: ast.parse(path.read_text("utf-8")) for name, path in FILES.items(
 BASE = {"choices", "errors", "files", "gpus", "memory"}
 SOLVERS = {"operators", "inference", "kalman"}
 DATA = {"data", "evaluation"}
-LIBRARY = BASE | SOLVERS | DATA | {"model", "posterior", "training", "estimator"}
+LIBRARY = BASE | SOLVERS | DATA | {"model", "posterior", "training", "estimator", "analyses"}
 COMMAND_LINE = {"runs", "commands", "cli", "__main__"}
 MAY_IMPORT = {
     **dict.fromkeys(BASE, BASE),
@@ -33,6 +33,7 @@ MAY_IMPORT = {
     "model": BASE | SOLVERS | {"data"},
     "posterior": BASE | SOLVERS | DATA | {"model"},
     "training": BASE | SOLVERS | {"data", "model"},
+    "analyses": LIBRARY - {"estimator"},
     "estimator": LIBRARY,
     "__init__": LIBRARY,
     **dict.fromkeys(COMMAND_LINE, LIBRARY | COMMAND_LINE | {"__init__"}),

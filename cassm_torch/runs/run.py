@@ -20,7 +20,6 @@ from cassm_torch.data.datamodules import RecordingDataModule
 from cassm_torch.data.nlb.datamodule import NLBDataModule
 from cassm_torch.errors import InputError
 from cassm_torch.estimator import CASSM
-from cassm_torch.evaluation.scoring import score
 from cassm_torch.runs.checkpoints import Checkpoints
 from cassm_torch.runs.folder import (
     clear_partial_files,
@@ -36,9 +35,9 @@ from cassm_torch.runs.folder import (
 from cassm_torch.runs.hardware import is_distributed, trainer_options
 from cassm_torch.runs.lock import locked
 from cassm_torch.runs.log import RunLog
-from cassm_torch.runs.nlb import require_count_likelihood, submit
+from cassm_torch.runs.nlb import require_count_likelihood
 from cassm_torch.runs.record import as_started, config_fingerprint, data_fingerprint, versions
-from cassm_torch.runs.report import describe, write_report
+from cassm_torch.runs.results import write_results
 from cassm_torch.runs.signals import Signals, launched_as_first
 from cassm_torch.training.fitting import Diverged, History
 
@@ -112,9 +111,10 @@ def _run(settings: Any, folder: Path, signals: Signals) -> dict[str, float]:
         if not signals.first:
             return {}
         metrics = {"epochs": len(model.history), "fit_seconds": checkpoints.elapsed}
-        metrics |= _write_results(model, data, folder)
-        if settings["report"]:
-            log.pictures(write_report(folder / "report.html", model, data, metrics, settings))
+        model.save(folder / "model.pt")
+        scores, pictures = write_results(model, data, folder, metrics, settings)
+        metrics |= scores
+        log.pictures(pictures)
         log.scores(metrics)
         log.close(failed=False)
         signals.finish()
@@ -169,16 +169,6 @@ def build(settings: Any, **fixed: Any) -> tuple[CASSM, RecordingDataModule]:
     if isinstance(data, NLBDataModule):
         require_count_likelihood(model.settings.likelihood)
     return model, data
-
-
-def _write_results(model: CASSM, data: RecordingDataModule, folder: Path) -> dict[str, float]:
-    if isinstance(data, NLBDataModule):
-        scores = submit(model, data, folder / "submission.h5")
-    else:
-        scores = score(describe(model), data)
-    model.smooth(data.whole).save(folder / "predictions.h5")
-    model.save(folder / "model.pt")
-    return scores
 
 
 def _call(target: Callable[..., Any], options: dict[str, Any], **fixed: Any) -> Any:

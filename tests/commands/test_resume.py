@@ -112,7 +112,7 @@ def test_a_run_on_counts_resumes_to_the_same_bits(tmp_path, likelihood):
             "requeue 5_2\n",
             None,
         ),
-        ((f"{COMMAND}.score", 1), signal.SIGUSR1, False, "requeue 7\n", None),
+        ((f"{COMMAND}.write_results", 1), signal.SIGUSR1, False, "requeue 7\n", None),
     ],
 )
 def test_a_signal_at_any_stage_requeues_once_and_loses_no_epoch(
@@ -158,7 +158,7 @@ def test_a_full_disk_or_a_nan_keeps_the_last_good_checkpoint(left_alone, tmp_pat
 
 
 def test_a_full_disk_under_the_predictions_is_named_and_the_run_resumes(left_alone, tmp_path):
-    mishap = (victims.disk_full_in, f"{COMMAND}._write_results", 1)
+    mishap = (victims.disk_full_in, f"{COMMAND}.write_results", 1)
     status, messages = victims.train(tmp_path, RUN, *mishap)
     assert status == 2
     assert "If the disk is full" in messages
