@@ -1,10 +1,9 @@
 """`CASSM`: fit a recording, then denoise, forecast and sample."""
 
-import logging
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from copy import copy
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any, Self
 
 import numpy as np
@@ -20,27 +19,27 @@ from cassm_torch.data.conversion import shape_of
 from cassm_torch.data.datamodules import RecordingDataModule
 from cassm_torch.data.readers.objects import as_recording
 from cassm_torch.data.recording import Recording
-from cassm_torch.data.selection import pick_units
+from cassm_torch.data.sessions import SessionsDataModule
+from cassm_torch.data.spike_trains import holds_spike_trains
 from cassm_torch.errors import InputError
-from cassm_torch.gpus import gpu_is_usable
 from cassm_torch.model.footprint import Job
-from cassm_torch.model.likelihoods.registry import check_settings
+from cassm_torch.model.sessions import Sessions
 from cassm_torch.model.settings import ModelSettings
 from cassm_torch.model.state_space import N_FOLDS, StateSpaceModel
+from cassm_torch.parameters import Parameters
 from cassm_torch.posterior.axes import result_axes
+from cassm_torch.posterior.matching import checked, require_inputs
 from cassm_torch.posterior.online import OnlineFilter
 from cassm_torch.posterior.posterior import Posterior
 from cassm_torch.posterior.prediction import infer_recording
 from cassm_torch.posterior.snapshot import Snapshot
-from cassm_torch.training.calibration import calibrate
+from cassm_torch.training.calibration import calibrate, set_own_axes, set_shared_axes
 from cassm_torch.training.fitting import Fit, Resumable, fit_model
 from cassm_torch.training.settings import TrainingSettings
 from cassm_torch.training.storage import SavedModel, load_model, save_model
 
-logger = logging.getLogger(__name__)
 
-
-class CASSM(Analyses):
+class CASSM(Parameters, Analyses):
     """A computation-aware state-space model of a neural population.
 
     Data are (trial, time, neuron) arrays or tensors, lists of (time, neuron) trials, or a
@@ -113,42 +112,8 @@ class CASSM(Analyses):
         device: str = "auto",
         progress: bool = False,
     ) -> None:
-        self.settings = ModelSettings(
-            n_actions=n_actions,
-            likelihood=likelihood,
-            prior=prior,
-            policy=policy,
-            temporal_kernel=temporal_kernel,
-            n_timescales=n_timescales,
-            trial_locked=trial_locked,
-            n_patterns=n_patterns,
-            spatial_kernel=spatial_kernel,
-            n_coordinates=n_coordinates,
-            n_features=n_features,
-            local_field=local_field,
-            noise=noise,
-            smoothing=smoothing,
-            dtype=dtype,
-            traces=traces,
-        )
-        check_settings(self.settings)
-        self.training = TrainingSettings(
-            max_epochs=max_epochs,
-            batch_size=batch_size,
-            learning_rate=learning_rate,
-            patience=patience,
-            validation_fraction=validation_fraction,
-            monitor=monitor,
-            seed=seed,
-        )
-        self.device, self.progress = _checked_device(device), progress
         self._fit: Fit | None = None
-
-    def __repr__(self) -> str:
-        defaults = asdict(ModelSettings()) | asdict(TrainingSettings())
-        given = asdict(self.settings) | asdict(self.training)
-        changed = [f"{name}={value!r}" for name, value in given.items() if value != defaults[name]]
-        return f"CASSM({', '.join(changed)})"
+        self._configure({name: value for name, value in locals().items() if name != "self"})
 
     def fit(
         self,
@@ -166,24 +131,84 @@ class CASSM(Analyses):
         type, with one column for each kind of label. `conditions` label the trials, and each gets a
         mean of its own. `inputs` are known (trial, time, input) signals, such as a stimulus. A
         model fitted with either needs it in later calls too.
+
+        A dict from names to recordings fits several sessions, each with its own neurons. Side data
+        then come in each `Recording`, or in dicts with the same names.
         """
-        shape = shape_of(y.values if isinstance(y, Recording) else y)
-        if len(shape) == 3:
-            # The least that any fit needs: a hopeless one is refused before its data are read.
-            Job(self.settings, 1, 1, shape[2], training=True).require_room([], self.device)
-        recording = as_recording(
-            y,
-            bin_size=bin_size,
-            locations=locations,
-            labels=labels,
-            conditions=conditions,
-            inputs=inputs,
-        )
-        return self.fit_datamodule(self._split(recording))
+        given = {
+            "locations": locations,
+            "labels": labels,
+            "conditions": conditions,
+            "inputs": inputs,
+        }
+        if not _holds_sessions(y):
+            return self.fit_datamodule(self._split(self._read(y, bin_size, given)))
+        sessions = {}
+        for name, values in y.items():
+            sides = {key: _of_session(key, side, name) for key, side in given.items()}
+            size = bin_size[name] if isinstance(bin_size, Mapping) else bin_size
+            sessions[str(name)] = self._split(self._read(values, size, sides))
+        if len(sessions) < len(y):
+            raise InputError(f"Two of the sessions {list(y)} have one name. Rename one.")
+        return self.fit_datamodule(SessionsDataModule(sessions))
+
+    def add_session(
+        self,
+        name: str,
+        y: Any,
+        locations: Any = None,
+        *,
+        bin_size: float | None = None,
+        conditions: Any = None,
+        inputs: Any = None,
+    ) -> Self:
+        """Learn a new session's neurons on the latent axes of the fit. Earlier results stay."""
+        old, name = self._fitted.sessions, str(name)
+        first = old.models[0]
+        if name in old.names:
+            raise InputError(f"This model has a session {name!r} already. Choose another name.")
+        if (first.settings.prior, first.settings.policy) != ("loadings", "loadings"):
+            raise InputError(
+                'Sessions share modes through free loadings. Fit with prior="loadings".'
+            )
+        sides = {"locations": locations, "conditions": conditions, "inputs": inputs}
+        recording = self._read(y, bin_size or first.sizes.bin_size, sides)
+        (model,) = fit_model(
+            self.settings,
+            self.training,
+            SessionsDataModule({name: self._split(recording)}),
+            trainer_options=self._one_process(),
+            progress=self.progress,
+            joining=first,
+        ).sessions.models
+        axes = old.axes
+        if axes is None:
+            axes = first.spatial.loadings().detach().mT @ first.latent_basis  # type: ignore[misc]
+        set_shared_axes(model, axes)
+        if first.sizes.n_modes:
+            model.drift.copy_(first.drift)
+        sessions = Sessions({**dict(zip(old.names, old.models, strict=True)), name: model})
+        sessions.axes = axes
+        self._fit = Fit(sessions, self.history)
+        return self
+
+    @property
+    def sessions(self) -> list[str]:
+        """The names of the sessions. A fit to one recording has none."""
+        return [name for name in self._fitted.sessions.names if name is not None]
+
+    def session(self, name: str | None) -> Self:
+        """The model of one session, which shares its parameters with this one."""
+        sessions, view = self._fitted.sessions, copy(self)
+        model = sessions[name]
+        alone = Sessions({sessions.names[sessions.models.index(model)]: model})
+        alone.axes, model.n_sharing = sessions.axes, len(sessions.models)
+        view._fit = Fit(alone, self.history)
+        return view
 
     def fit_datamodule(
         self,
-        data: RecordingDataModule,
+        data: RecordingDataModule | SessionsDataModule,
         trainer: Mapping[str, Any] | None = None,
         checkpoints: Resumable | None = None,
     ) -> Self:
@@ -191,7 +216,7 @@ class CASSM(Analyses):
         self._fit = fit_model(
             self.settings,
             self.training,
-            data,
+            SessionsDataModule.of(data),
             trainer_options=self._one_process() if trainer is None else trainer,
             progress=self.progress,
             checkpoints=checkpoints,
@@ -219,20 +244,35 @@ class CASSM(Analyses):
             )
         rows, other = [], copy(self)
         for count in sorted({min(int(count), data.train.values.shape[2]) for count in n_actions}):
-            other.settings = replace(self.settings, n_actions=count)
+            other.set_params(n_actions=count)
             rows.append({"n_actions": count, **other.fit_datamodule(data)._validation_scores(data)})
         return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
-    def smooth(self, y: Any, *, conditions: Any = None, inputs: Any = None) -> Posterior:
+    def smooth(
+        self, y: Any, *, conditions: Any = None, inputs: Any = None, session: str | None = None
+    ) -> Posterior:
         """The activity of every neuron, given the whole of each trial."""
-        return self._posterior(y, self._checked(y, conditions, inputs), smooth=True)
+        model = self._fitted.sessions[session]
+        return self._posterior(model, y, checked(model, y, conditions, inputs), smooth=True)
 
-    def filter(self, y: Any, *, conditions: Any = None, inputs: Any = None) -> Posterior:
+    def transform(self, y: Any, **context: Any) -> Any:
+        """The latents of `smooth`, which takes the same arguments."""
+        return self.smooth(y, **context).latents
+
+    def fit_transform(self, y: Any, bin_size: float | None = None, **context: Any) -> Any:
+        """`fit`, then `transform` of the same data."""
+        kept = {name: context[name] for name in ("conditions", "inputs") if name in context}
+        return self.fit(y, bin_size, **context).transform(y, **kept)
+
+    def filter(
+        self, y: Any, *, conditions: Any = None, inputs: Any = None, session: str | None = None
+    ) -> Posterior:
         """The activity of every neuron, given each trial up to and including the bin.
 
         With `smoothing`, each bin holds some of the later ones, so the result isn't causal.
         """
-        return self._posterior(y, self._checked(y, conditions, inputs), smooth=False)
+        model = self._fitted.sessions[session]
+        return self._posterior(model, y, checked(model, y, conditions, inputs), smooth=False)
 
     def forecast(
         self,
@@ -242,44 +282,62 @@ class CASSM(Analyses):
         conditions: Any = None,
         inputs: Any = None,
         future_inputs: Any = None,
+        session: str | None = None,
     ) -> Posterior:
         """The activity in the `steps` bins after each trial's end.
 
         `future_inputs` are the inputs in those bins. Left out, they stay at their training means.
         """
         require_integer("steps", steps, least=1)
-        recording = self._checked(y, conditions, inputs)
+        model = self._fitted.sessions[session]
+        recording = checked(model, y, conditions, inputs)
         if future_inputs is not None:
             future_inputs = checked_inputs(future_inputs, len(recording.values), steps)
-            self._require_inputs(future_inputs)
-        return self._posterior(y, recording, smooth=True, steps=steps, future_inputs=future_inputs)
+            require_inputs(model, future_inputs)
+        return self._posterior(
+            model, y, recording, smooth=True, steps=steps, future_inputs=future_inputs
+        )
 
-    def online(self, *, condition: Any = None) -> OnlineFilter:
+    def online(self, *, condition: Any = None, session: str | None = None) -> OnlineFilter:
         """A filter for one trial that takes a bin at a time, and gives what `filter` would."""
-        return OnlineFilter(Snapshot(self.module), self._checked, condition)
+        return OnlineFilter(Snapshot(self._fitted.sessions[session]), condition)
 
-    def loss(self, y: Any, *, conditions: Any = None, inputs: Any = None) -> Tensor:
+    def loss(
+        self, y: Any, *, conditions: Any = None, inputs: Any = None, session: str | None = None
+    ) -> Tensor:
         """The training objective of one batch: a differentiable scalar, in nats for each entry."""
-        recording = self._checked(y, conditions, inputs)
+        model = self._fitted.sessions[session]
+        recording = checked(model, y, conditions, inputs)
         n_trials, n_bins, _ = recording.values.shape
         batch = read_batch(recording, Windows.whole(range(n_trials), n_bins))
-        return self.module.objective(batch.to(self.module.device))
+        return model.objective(batch.to(model.device))
 
     def calibrate(
-        self, y: Any, locations: Any = None, *, conditions: Any = None, inputs: Any = None
+        self,
+        y: Any,
+        locations: Any = None,
+        *,
+        conditions: Any = None,
+        inputs: Any = None,
+        session: str | None = None,
     ) -> Self:
         """Set the error bars and the latents' axes afresh, as the last step of `fit` does.
 
         Call it with the training data after moving `parameters()` with an optimiser of your own.
         """
-        recording = as_recording(self._checked(y, conditions, inputs), locations=locations)
-        calibrate(self.module, self._split(recording))
+        model, axes = self._fitted.sessions[session], self._fitted.sessions.axes
+        data = self._split(as_recording(checked(model, y, conditions, inputs), locations=locations))
+        calibrate(model, data)
+        if axes is None:
+            set_own_axes(model, data)
+        else:
+            set_shared_axes(model, axes)
         return self
 
     @property
     def module(self) -> StateSpaceModel:
-        """The `torch.nn.Module` that holds the parameters."""
-        return self._fitted.model
+        """The `torch.nn.Module` that holds the parameters. Of several sessions, pick one first."""
+        return self._fitted.sessions[None]
 
     @property
     def history(self) -> list[dict[str, float]]:
@@ -290,7 +348,8 @@ class CASSM(Analyses):
     def loadings(self) -> np.ndarray:
         """A copy of the (neuron, mode) orthonormal axes that `Posterior.latents` are given on.
 
-        They act on the model's signal: log rates for "poisson", or else standardised data.
+        They act on the model's signal: log rates for counts, or else standardised data. In a
+        session they map it to the shared axes, and aren't orthonormal.
         """
         return self.module.latent_basis.cpu().numpy().copy()
 
@@ -307,7 +366,7 @@ class CASSM(Analyses):
 
     def parameters(self) -> Iterator[nn.Parameter]:
         """What `loss` is differentiable in, for an optimiser of your own."""
-        return self.module.parameters()
+        return self._fitted.sessions.parameters()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted model, atomically."""
@@ -318,7 +377,7 @@ class CASSM(Analyses):
         """Read a saved model. Loading runs no code from the file."""
         saved = load_model(path)
         estimator = cls(**asdict(saved.settings), **asdict(saved.training), device=device)
-        saved.fit.model.to(estimator.device)
+        saved.fit.sessions.to(estimator.device)
         estimator._fit = saved.fit
         return estimator
 
@@ -327,6 +386,13 @@ class CASSM(Analyses):
         if self._fit is None:
             raise InputError("This model isn't fitted yet. Call fit, or CASSM.load, first.")
         return self._fit
+
+    def _read(self, y: Any, bin_size: float | None, sides: Mapping[str, Any]) -> Recording:
+        shape = shape_of(y.values if isinstance(y, Recording) else y)
+        if len(shape) == 3:
+            # The least that any fit needs: a hopeless one is refused before its data are read.
+            Job(self.settings, 1, 1, shape[2], training=True).require_room([], self.device)
+        return as_recording(y, bin_size=bin_size, **sides)
 
     def _split(self, recording: Recording) -> RecordingDataModule:
         data = RecordingDataModule(
@@ -362,53 +428,9 @@ class CASSM(Analyses):
             "projection_share": float(np.average(shares, weights=sizes)),
         }
 
-    def _require_neurons(self, found: int) -> None:
-        if found != (expected := self.module.sizes.n_neurons):
-            raise InputError(
-                f"The data have {found} neurons on their last axis, and the model was fitted to "
-                f"{expected}. Give (trial, time, {expected}), with NaN for neurons that are absent."
-            )
-
-    def _require_ids(self, ids: np.ndarray | None) -> None:
-        if ids is None or self.module.unit_ids is None:
-            return
-        found, fitted = ids.astype(str), self.module.unit_ids.astype(str)
-        if len(differing := np.flatnonzero(found != fitted)):
-            first = differing[0]
-            raise InputError(
-                f"{len(differing)} unit ids differ from those of the fit: neuron {first} is "
-                f"{found[first]}, and was {fitted[first]}. Give the same units in the same order. "
-                "To match them by position, give the values without ids, as an array."
-            )
-
-    def _require_inputs(self, inputs: np.ndarray | None) -> None:
-        found, expected = 0 if inputs is None else inputs.shape[2], self.module.sizes.n_inputs
-        if found != expected:
-            raise InputError(
-                f"The model was fitted with {expected} inputs, and the data have {found}. "
-                "Give the same inputs as in fit."
-            )
-
-    def _checked(self, y: Any, conditions: Any = None, inputs: Any = None) -> Recording:
-        sizes = self.module.sizes
-        recording = as_recording(y, bin_size=sizes.bin_size, conditions=conditions, inputs=inputs)
-        recording = pick_units(recording, self.module.unit_ids)
-        self._require_neurons(recording.values.shape[2])
-        self._require_ids(recording.unit_ids)
-        self._require_inputs(recording.inputs)
-        self.module.check_data(recording)
-        if sizes.conditions and recording.conditions is None:
-            raise InputError(
-                "The model has a mean for each condition. Give conditions, one a trial."
-            )
-        if recording.conditions is not None and (
-            new := sorted(set(recording.conditions.tolist()) - set(sizes.conditions))
-        ):
-            logger.warning("Conditions %s weren't in the fit, and get the common mean.", new[:5])
-        return recording
-
     def _posterior(
         self,
+        model: StateSpaceModel,
         y: Any,
         recording: Recording,
         *,
@@ -416,7 +438,7 @@ class CASSM(Analyses):
         steps: int = 0,
         future_inputs: np.ndarray | None = None,
     ) -> Posterior:
-        snapshot = Snapshot(self.module)
+        snapshot = Snapshot(model)
         parts = infer_recording(
             snapshot, recording, smooth=smooth, steps=steps, future_inputs=future_inputs
         )
@@ -430,18 +452,12 @@ class CASSM(Analyses):
         )
 
 
-def _checked_device(name: str) -> torch.device:
-    if name == "auto":
-        return torch.device("cuda" if gpu_is_usable() else "cpu")
-    try:
-        device = torch.device(name)
-    except (RuntimeError, TypeError):
-        device = None
-    # Apple's MPS has no float64, which the factorisations need.
-    if device is None or device.type not in ("cpu", "cuda"):
-        raise InputError(f'device is {name!r}. Use "auto", "cpu" or "cuda".')
-    if device.type == "cuda" and not (
-        gpu_is_usable(required=True) and (device.index or 0) < torch.cuda.device_count()
-    ):
-        raise InputError(f'device is {name!r}, but PyTorch finds no such GPU. Use device="cpu".')
-    return device
+def _holds_sessions(y: Any) -> bool:
+    """A dict may also hold each unit's spike train."""
+    return isinstance(y, dict) and not holds_spike_trains(y)
+
+
+def _of_session(key: str, side: Any, name: Any) -> Any:
+    if side is not None and not isinstance(side, Mapping):
+        raise InputError(f"With several sessions, give {key} as a dict with the same names.")
+    return None if side is None else side.get(name)

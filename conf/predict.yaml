@@ -9,3 +9,4 @@ mode: smooth  # or filter, which uses no later bin
 device: auto
 data:
   bin_size: null  # the model's
+session: null  # which of the model's sessions the data are of, if it has several

@@ -23,7 +23,12 @@ TREES = {name: ast.parse(path.read_text("utf-8")) for name, path in FILES.items(
 BASE = {"choices", "errors", "files", "gpus", "memory"}
 SOLVERS = {"operators", "inference", "kalman"}
 DATA = {"data", "evaluation"}
-LIBRARY = BASE | SOLVERS | DATA | {"model", "posterior", "training", "estimator", "analyses"}
+LIBRARY = (
+    BASE
+    | SOLVERS
+    | DATA
+    | {"model", "posterior", "training", "estimator", "analyses", "parameters"}
+)
 COMMAND_LINE = {"runs", "commands", "cli", "__main__"}
 MAY_IMPORT = {
     **dict.fromkeys(BASE, BASE),
@@ -33,7 +38,7 @@ MAY_IMPORT = {
     "model": BASE | SOLVERS | {"data"},
     "posterior": BASE | SOLVERS | DATA | {"model"},
     "training": BASE | SOLVERS | {"data", "model"},
-    "analyses": LIBRARY - {"estimator"},
+    **dict.fromkeys(("analyses", "parameters"), LIBRARY - {"estimator"}),
     "estimator": LIBRARY,
     "__init__": LIBRARY,
     **dict.fromkeys(COMMAND_LINE, LIBRARY | COMMAND_LINE | {"__init__"}),
@@ -103,7 +108,7 @@ def test_commands_and_runs_touch_nothing_private_of_others():
         for module, tree in TREES.items()
         if part(module) in ("commands", "runs")
         for node in ast.walk(tree)
-        if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr)
+        if isinstance(node, ast.Attribute) and re.match("_(?!replace$)[a-z]", node.attr)
         if ast.unparse(node.value) not in ("self", "os")
     }
     assert not private

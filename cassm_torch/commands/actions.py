@@ -5,6 +5,7 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
+from cassm_torch.data.sessions import SessionsDataModule
 from cassm_torch.errors import InputError
 from cassm_torch.evaluation.plots import plot_actions
 from cassm_torch.evaluation.report.page import draw_png
@@ -23,6 +24,8 @@ def run(config: DictConfig) -> None:
     model, data = build(
         settings, max_epochs=settings["trainer"]["max_epochs"], device=settings["device"]
     )
+    if isinstance(data, SessionsDataModule):
+        raise InputError("actions compares fits to one recording. Give one data.path.")
     unit = "bits/spike" if MODELS[resolve(model.settings, data.train).likelihood].counts else "R²"
     with atomic_path(table) as table_path, atomic_path(figure) as figure_path:
         columns = model.compare_actions(data, settings["n_actions"])

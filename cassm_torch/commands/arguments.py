@@ -45,6 +45,11 @@ def _is_path(key: str) -> bool:
     return _PATHS.fullmatch(key.lstrip("+").rpartition(".")[2]) is not None
 
 
+def _takes_a_list(key: str, value: str) -> bool:
+    exists = os.path.exists(value)  # noqa: PTH110 (Path.exists can raise)
+    return key.endswith("models") or (key == "data.path" and value[-1] == "]" and not exists)
+
+
 def _protected(word: str, sweeps: bool) -> str:
     key, sign, value = word.partition("=")
     if not sign or not value or key.startswith(("-", "~")):
@@ -54,7 +59,7 @@ def _protected(word: str, sweeps: bool) -> str:
             return word
     elif _is_meant_for_hydra(word, value, sweeps):
         return word
-    listed = value[0] + value[-1] == "[]" and (not _is_path(key) or key.endswith("models"))
+    listed = value[0] + value[-1] == "[]" and (not _is_path(key) or _takes_a_list(key, value))
     if listed:
         return f"{key}=[{','.join(quoted(item.strip()) for item in value[1:-1].split(','))}]"
     several = sweeps and not os.path.exists(value)  # noqa: PTH110 (Path.exists can raise)
@@ -65,7 +70,7 @@ def _is_meant_for_hydra(word: str, value: str, sweeps: bool) -> bool:
     """Whether a path's value uses Hydra's grammar on purpose."""
     if value.lower() == "null" or value == "???":
         return True
-    if value[0] == "[" and word.partition("=")[0].endswith("models"):
+    if value[0] == "[" and _takes_a_list(word.partition("=")[0], value):
         return value == "[]" or bool(re.search(r"""[{'"]""", value))
     openers = "'\"[" if word.partition("=")[0].endswith("locations") else "'\""
     marked = value[0] in openers or "${" in value or sweeps and _SWEEP.fullmatch(value)

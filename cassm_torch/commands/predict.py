@@ -28,7 +28,7 @@ def run(config: DictConfig) -> None:
         raise InputError(f"output is {output}. Give a name that ends in .h5 or .nwb.")
     if output.exists():
         raise InputError(f"{output} exists. Choose another output, or remove it.")
-    model = CASSM.load(model_path, device=settings["device"])
+    model = CASSM.load(model_path, device=settings["device"]).session(settings["session"])
     recording = _read_units_of(model, settings["data"])
     if (found := recording.values.shape[2]) != (expected := model.module.sizes.n_neurons):
         raise InputError(

@@ -34,6 +34,7 @@ class Batch(NamedTuple):
     # no share gets a stand-in of weight zero, because it must still join the gradient's reduction.
     weight: float = 1.0
     keys: Int[np.ndarray, " trial"] | None = None  # in time order; they seed a window's masks
+    session: int = 0
 
     @property
     def complete(self) -> bool:

@@ -94,6 +94,18 @@ class Recording:
             f"bin_size={self.bin_size:g})"
         )
 
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return tuple(self.values.shape)
+
+    def __getitem__(self, trials: Any) -> Recording:
+        """`take`, as scikit-learn's splitters ask for it."""
+        return self.take(
+            trials[0] if isinstance(trials, tuple) and trials[1:] == (...,) else trials
+        )
+
+    __iter__ = None  # Without this, Python would iterate through `__getitem__`.
+
     def take(self, trials: Any) -> Recording:
         """The recording of some trials, given as indices, a mask or a slice."""
         if not isinstance(trials, slice):

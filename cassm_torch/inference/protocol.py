@@ -55,6 +55,8 @@ class Inferred(NamedTuple):
     draw_errors: DrawErrors
     first_bin: int = 0  # of those that were asked for: a forecast's come after the data
     private: Float[Tensor, "trial time neuron"] | None = None  # variance that no neuron shares
+    modes: Belief | None = None  # the engine's own belief, where `belief` refines it
+    smoothed: Float[Tensor, "#trial time 1"] | None = None  # 1 at observed bins; None in a filter
 
     def moments(self, trials: Index, bins: Index, neurons: Index) -> Moments:
         mean, variance = self.belief.moments(trials, bins, neurons)

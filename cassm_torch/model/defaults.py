@@ -15,9 +15,7 @@ logger = logging.getLogger(__name__)
 
 # Up to here an exact kernel costs no more than its features.
 _MOST_EXACT_NEURONS = 2000
-# With more neurons the networks cost minutes. With more neurons than bins they have too little to
-# learn from, though a few are cheap enough to try.
-_MOST_NETWORK_NEURONS, _FEW_NEURONS = 3000, 200
+_MOST_NETWORK_NEURONS = 3000  # with more, the networks cost many minutes
 # The model of traces holds arrays of the data's size, and 256 loadings a cell.
 _MOST_TRACE_VALUES, _MOST_TRACE_NEURONS = 2**26, 50_000
 
@@ -57,7 +55,7 @@ def _likelihood(settings: ModelSettings, recording: Recording) -> str:
         return "gaussian"
     if settings.smoothing != 0 or settings.noise != "diagonal":
         return "anscombe"
-    return "mixture" if _suits_networks(recording) else "poisson"
+    return "mixture" if recording.shape[2] <= _MOST_NETWORK_NEURONS else "poisson"
 
 
 def _traces(settings: ModelSettings, recording: Recording) -> str:
@@ -66,12 +64,11 @@ def _traces(settings: ModelSettings, recording: Recording) -> str:
     fits = math.prod(shape) <= _MOST_TRACE_VALUES and shape[2] <= _MOST_TRACE_NEURONS
     if not fits or settings.noise != "diagonal" or settings.policy not in ("auto", "loadings"):
         return "off"
-    return "networks" if settings.likelihood == "auto" and _suits_networks(recording) else "linear"
-
-
-def _suits_networks(recording: Recording) -> bool:
-    n_trials, n_bins, n_neurons = recording.values.shape
-    return n_neurons <= min(_MOST_NETWORK_NEURONS, max(n_trials * n_bins, _FEW_NEURONS))
+    return (
+        "networks"
+        if settings.likelihood == "auto" and shape[2] <= _MOST_NETWORK_NEURONS
+        else "linear"
+    )
 
 
 def _raw_brightness(recording: Recording) -> bool:

@@ -15,6 +15,7 @@ from cassm_torch.operators.placement import constant
 
 # The prior standard deviation of the mean of a mode, for each regressor. Modes have unit variance.
 _SHARED_SCALE = 0.25
+_BINS_A_DRAW = 8.0  # about how many bins of a mode are worth one independent draw
 
 
 class PriorMean(nn.Module):
@@ -36,6 +37,8 @@ class PriorMean(nn.Module):
         self.offset = nn.Parameter(torch.zeros(sizes.n_neurons))
         self.own = ShrunkWeights(sizes.n_neurons, count) if count else None
         self.shared = nn.Parameter(torch.zeros(n_loadings, count)) if count * n_loadings else None
+        # Sessions learn to shrink each regressor, or each would inherit the others' noise.
+        self.logit_scale = nn.Parameter(torch.ones(count)) if sizes.n_modes and count else None
         self.register_buffer("energy", torch.ones(count))
         self.register_buffer("input_centre", torch.zeros(sizes.n_inputs))
         self.register_buffer("input_scale", torch.ones(sizes.n_inputs))
@@ -64,15 +67,29 @@ class PriorMean(nn.Module):
         if self.own is not None:
             varying = self.own()
             if self.shared is not None and loadings is not None:
-                varying = torch.addmm(varying, loadings, self.shared, alpha=_SHARED_SCALE)
+                varying = torch.addmm(varying, loadings, self.of_modes(), alpha=_SHARED_SCALE)
             coefficients = torch.cat([coefficients, varying], -1)
         return LinearMean(self.design(batch), coefficients, aligned=batch.first_bins is None)
 
-    def penalty(self, information: Float[Tensor, " neuron"]) -> Tensor:
+    def of_modes(self) -> Float[Tensor, "mode regressor"]:
+        """In units of the usual prior's scale."""
+        assert self.shared is not None
+        return self.shared if self.logit_scale is None else self.shared * self.logit_scale.sigmoid()
+
+    def penalty(
+        self, information: Float[Tensor, " neuron"], n_bins: Tensor, n_sharing: int
+    ) -> Tensor:
         total = information.new_zeros(())
         if self.own is not None:
             total = total + self.own.divergence(information[:, None] * self.energy)
-        return total if self.shared is None else total + self.shared.square().sum() / 2
+        if self.shared is None:
+            return total
+        prior = self.shared.square().sum()
+        if self.logit_scale is not None:
+            information = n_sharing * n_bins * self.energy / _BINS_A_DRAW
+            variance = (_SHARED_SCALE * self.logit_scale.sigmoid()).square()
+            prior = prior + len(self.shared) * torch.log1p(information * variance).sum()
+        return total + prior / (2 * n_sharing)
 
     def uncertainty(
         self, information: Float[Tensor, " neuron"]
@@ -90,28 +107,37 @@ class PriorMean(nn.Module):
         n_observed: Float[Tensor, " neuron"],
         units: Float[Tensor, " neuron"],
         loadings: Float[Tensor, "neuron mode"],
+        limit: float,
     ) -> None:
         """Regress the standardised data, given beside each batch, on the design.
 
-        `loadings` are in the units of those data, and `units` converts them to the signal's.
+        `loadings` are in the units of those data, and `units` converts them to the signal's. No
+        neuron's own coefficient starts beyond `limit`.
         """
         if self.own is None:
             return
-        gram, cross, count = torch.zeros(()), torch.zeros(()), 0
+        gram, cross, power, count = torch.zeros(()), torch.zeros(()), torch.zeros(()), 0
         for batch, signal in batches:
             design = self.design(batch)[..., 1:] * batch.observed_bins()[..., None]
             design = design.flatten(0, 1)
             gram, cross = gram + design.mT @ design, cross + signal.flatten(0, 1).mT @ design
+            power = power + signal.square().sum((0, 1))
             count += int(batch.observed_bins().sum())
         self.energy.copy_(gram.diagonal() / count)
         ridge = torch.diag(0.1 * gram.diagonal() + 1)
         fitted = torch.linalg.solve(gram + ridge, cross, left=False)
+        information = count * self.energy + 1
         if self.shared is not None:
             inner = loadings.mT @ loadings + 1e-4 * torch.eye(loadings.shape[1])
             shared = torch.linalg.solve(inner, loadings.mT @ fitted)
-            self.shared.copy_(shared / _SHARED_SCALE)
             fitted = fitted - loadings @ shared
-        # Keep what exceeds the sampling noise, by the positive-part James-Stein rule.
-        noise = 1 / (n_observed.mean() * self.energy + 1)
-        kept = (1 - noise / fitted.square().mean(0).clamp(min=1e-30)).clamp(min=0.1)
-        self.own.initialise(fitted * kept * units[:, None])
+            self.shared.copy_(_beyond_noise(shared, _BINS_A_DRAW / information) / _SHARED_SCALE)
+        noise = (power / n_observed.clamp(min=1)).mean() / information
+        own = _beyond_noise(fitted, noise) * units[:, None]
+        # One spike of a rare unit in a rare condition must not start as a huge log rate.
+        self.own.initialise(own.clamp(-limit, limit))
+
+
+def _beyond_noise(estimates: Tensor, noise: Float[Tensor, " regressor"]) -> Tensor:
+    """Keep what exceeds each column's sampling variance, by the positive-part James-Stein rule."""
+    return estimates * (1 - noise / estimates.square().mean(0).clamp(min=1e-30)).clamp(min=0.1)

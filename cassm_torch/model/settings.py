@@ -78,6 +78,7 @@ class Sizes:
     n_inputs: int = 0
     n_patterns: int = 0
     n_local_dimensions: int = 0  # of the local field, if there is one
+    n_modes: int = 0  # where sessions share them; otherwise `n_actions`, or the neurons if fewer
     duplicates: tuple[tuple[int, ...], ...] = ()  # groups of units with the same spikes
     # Windows in a training step. A run of format 1 has 0: its batches are as large as was asked,
     # and only its validation loss tells when to stop.

@@ -35,3 +35,16 @@ class ShrunkWeights(nn.Module):
         scale = weights.square().mean(0).sqrt().clamp(min=1e-4)
         self.log_scale.copy_(scale.log())
         self.unit.copy_(weights / scale)
+
+
+class RotatedWeights(ShrunkWeights):
+    """Shrunk on axes of their own, and then turned by a fixed rotation."""
+
+    rotation: Float[Tensor, "column column"]
+
+    def __init__(self, n_neurons: int, n_columns: int) -> None:
+        super().__init__(n_neurons, n_columns)
+        self.register_buffer("rotation", torch.eye(n_columns))
+
+    def forward(self) -> Float[Tensor, "neuron column"]:
+        return super().forward() @ self.rotation

@@ -1,5 +1,6 @@
 """What every CASSM model shares: its priors, its training objective and its inference."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import ClassVar, NamedTuple
 
@@ -38,6 +39,7 @@ class Part(NamedTuple):
     decay: float = 0.0  # AdamW's
     averaged: bool = False  # whether a running average of the parameters is what is kept
     leniency: float = 0.0  # nats of validation loss that are forgiven for e times the epochs
+    session: int | None = None  # the one whose batches train it, if not all do
 
 
 class StateSpaceModel(nn.Module, ABC):
@@ -47,17 +49,21 @@ class StateSpaceModel(nn.Module, ABC):
     """
 
     counts: ClassVar[bool] = False  # whether the data are spike counts
+    family: ClassVar[str] = "gaussian"  # models of one family have signals on the same scale
+    largest_start: ClassVar[float] = math.inf  # of a coefficient of the mean
     default_kernel: ClassVar[str] = "matern32"
     n_observed: Float[Tensor, " neuron"]  # training values of each neuron
     unmodelled: Float[Tensor, " neuron"]  # signal variance that is found in the residuals
     latent_basis: Float[Tensor, "neuron mode"]
+    drift: Float[Tensor, " mode"]  # in a session, the share of a latent's trial mean that is drift
 
     def __init__(self, settings: ModelSettings, sizes: Sizes, likelihood: Likelihood) -> None:
         super().__init__()
         self.settings, self.sizes, self.likelihood = settings, sizes, likelihood
+        self.n_sharing = 1  # sessions that have this model's mean of the modes, and its patterns
         self.unit_ids: np.ndarray | None = None  # of the training recording, if it had any
         n_neurons = sizes.n_neurons
-        self.n_actions = min(settings.n_actions, n_neurons)
+        self.n_actions = sizes.n_modes or min(settings.n_actions, n_neurons)
         self.spatial = SpatialPrior(settings, sizes, self.n_actions)
         self.mean = PriorMean(sizes, 0 if self.spatial.loadings is None else self.n_actions)
         self.temporal = TemporalPrior(settings.temporal_kernel, settings.n_timescales)
@@ -65,6 +71,8 @@ class StateSpaceModel(nn.Module, ABC):
         self.register_buffer("n_observed", torch.zeros(n_neurons))
         self.register_buffer("unmodelled", torch.zeros(n_neurons))
         self.register_buffer("latent_basis", torch.zeros(n_neurons, self.n_actions))
+        if sizes.n_modes:
+            self.register_buffer("drift", torch.zeros(sizes.n_modes))
 
     @classmethod
     def check_settings(cls, settings: ModelSettings) -> None:
@@ -200,7 +208,14 @@ class StateSpaceModel(nn.Module, ABC):
     def penalty(self) -> Tensor:
         """What the parameters' priors add to the loss of the whole training set, in nats."""
         information = self.information()
-        return self.spatial.penalty(information) + self.mean.penalty(information)
+        return self.spatial.penalty(information) + self.mean.penalty(
+            information, self.n_observed.max(), self.n_sharing
+        )
+
+    def share_with(self, first: "StateSpaceModel") -> None:
+        """Take on all that isn't per neuron: the timescales, and what the modes do in a trial."""
+        self.temporal, self.mean.shared = first.temporal, first.mean.shared
+        self.mean.logit_scale = first.mean.logit_scale
 
     def parts(self) -> list[Part]:
         return [Part("", dict(self.named_parameters()))]
@@ -236,9 +251,26 @@ class StateSpaceModel(nn.Module, ABC):
             rows, own_mean = index[group.rows], mean.take(group.rows)
             belief = engine.infer(y[group.rows], group, own_mean, smooth=smooth)
             draw = engine.sampler(belief, group, own_mean, smooth=smooth)
-            part = Inferred(rows, belief, own_mean, draw)
+            seen = own_mean.design[..., :1]  # the constant
+            seen = seen if group.bins is None else seen * group.bins[..., None]
+            part = Inferred(rows, belief, own_mean, draw, smoothed=seen if smooth else None)
+            part = part._replace(modes=belief)
             parts.append(self.refined(part, batch, group, smooth=smooth) if refine else part)
         return parts
+
+    def latents(self, part: Inferred) -> Float[Tensor, "trial time mode"]:
+        """A session's are those of the shared modes alone, less the drift of its rates."""
+        if not self.sizes.n_modes:
+            return part.project(self.latent_basis)
+        part = part._replace(belief=part.modes or part.belief)
+        return part.project(self.latent_basis) - self.drift * self.trial_offsets(part)
+
+    def trial_offsets(self, part: Inferred) -> Float[Tensor, "trial 1 mode"] | float:
+        """How far each smoothed trial lies from its condition's mean, on average."""
+        if part.smoothed is None:
+            return 0.0
+        total = (part.belief.project(self.latent_basis) * part.smoothed).sum(1, keepdim=True)
+        return total / part.smoothed.sum(1, keepdim=True).clamp(min=1)
 
     def predict_hidden(
         self, batch: Batch, fold: int, engine: Engine, *, refine: bool = False

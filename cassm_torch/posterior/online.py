@@ -1,19 +1,18 @@
 """`OnlineFilter`: filtering as the data arrive."""
 
-from collections.abc import Callable
 from typing import Any, NoReturn
 
 import numpy as np
 import torch
 
 from cassm_torch.data.batches import Windows, read_batch
-from cassm_torch.data.recording import Recording
 from cassm_torch.errors import InputError
 from cassm_torch.inference.lazy_data import to_tensor
 from cassm_torch.inference.protocol import Inferred
 from cassm_torch.inference.separable import LinearMean
 from cassm_torch.operators.precision import full_precision
 from cassm_torch.posterior.axes import result_axes
+from cassm_torch.posterior.matching import checked
 from cassm_torch.posterior.posterior import Posterior
 from cassm_torch.posterior.snapshot import Snapshot
 
@@ -21,13 +20,13 @@ from cassm_torch.posterior.snapshot import Snapshot
 class OnlineFilter:
     """Made by `CASSM.online`. It starts at the first bin of a trial."""
 
-    def __init__(self, snapshot: Snapshot, check: Callable[..., Recording], condition: Any) -> None:
+    def __init__(self, snapshot: Snapshot, condition: Any) -> None:
         if snapshot.model.settings.smoothing != 0:
             raise InputError(
                 "This model smooths its data, which takes bins that haven't arrived yet. "
                 "Fit it with smoothing=0 to use it online."
             )
-        self._snapshot, self._stream, self._check = snapshot, snapshot.engine.stream(), check
+        self._snapshot, self._stream = snapshot, snapshot.engine.stream()
         self._conditions = None if condition is None else [condition]
         self._coefficients: torch.Tensor | None = None
         self._last: Inferred | None = None
@@ -43,7 +42,7 @@ class OnlineFilter:
             raise InputError(f"y has shape {tuple(y.shape)}. Give one bin: one value a neuron.")
         if inputs is not None:
             inputs = torch.as_tensor(inputs).reshape(1, 1, -1)
-        recording = self._check(y[None, None], self._conditions, inputs)
+        recording = checked(model, y[None, None], self._conditions, inputs)
         axes = result_axes(recording)
         axes = axes._replace(bin_times=axes.bin_times + self._n_bins * axes.bin_size)
         batch = read_batch(recording, Windows.whole([0], 1))
@@ -56,7 +55,7 @@ class OnlineFilter:
             to_tensor(model.observations(batch)), batch.gaps[0].observed(batch.y)[0, 0], mean
         )
         self._n_bins += 1
-        part = Inferred(torch.arange(1, device=model.device), belief, mean, _no_draws)
+        part = Inferred(torch.arange(1, device=model.device), belief, mean, _no_draws, modes=belief)
         self._last = model.refined(part, batch, batch.gaps[0], smooth=False, last=self._last)
         device = y.device if isinstance(y, torch.Tensor) else None
         return Posterior(

@@ -111,7 +111,7 @@ class Posterior:
         basis = self._snapshot.model.latent_basis
         result = basis.new_empty(*self.shape[:2], basis.shape[1])
         for part, rows, bins, targets in self._blocks():
-            result[targets] = part.project(basis)[rows][:, bins]
+            result[targets] = self._snapshot.model.latents(part)[rows][:, bins]
         return self._export(result)
 
     @cached_property

@@ -10,13 +10,11 @@ import torch
 from pytorch_lightning import Callback, Trainer
 
 from cassm_torch.errors import InputError
-from cassm_torch.model.likelihoods.registry import empty_model
-from cassm_torch.model.settings import ModelSettings, Sizes
-from cassm_torch.model.state_space import StateSpaceModel
+from cassm_torch.model.sessions import Sessions
 from cassm_torch.runs.signals import Signals
 from cassm_torch.training.fitting import Fit, History
 from cassm_torch.training.schedule import from_format_1
-from cassm_torch.training.storage import plain_settings, read_versioned, write_versioned
+from cassm_torch.training.storage import pack, read_versioned, unpack, write_versioned
 
 
 class Checkpoints(Callback):
@@ -53,23 +51,18 @@ class Checkpoints(Callback):
 
     def restore(self) -> Fit:
         try:
-            settings, sizes = ModelSettings(**self.saved["resolved"]), Sizes(**self.saved["sizes"])
-            model = empty_model(settings, sizes)
-            model.load_state_dict(self.saved.pop("state"))
-            return Fit(model, self.saved["history"])
+            return Fit(unpack(self.saved), self.saved["history"])
         except (KeyError, TypeError, RuntimeError) as error:
             raise InputError(
                 f"{self.path} is damaged, or from another release. Delete it to start again."
             ) from error
 
-    def save(self, model: StateSpaceModel, history: History, **progress: Any) -> None:
+    def save(self, sessions: Sessions, history: History, **progress: Any) -> None:
         if not self.first:
             return
         content = {
             "identity": self.identity,
-            "resolved": plain_settings(model.settings),
-            "sizes": plain_settings(model.sizes),
-            "state": dict(model.state_dict()),
+            **pack(sessions),
             "history": history,
             "seconds": self.elapsed,
             **progress,
@@ -82,9 +75,9 @@ class Checkpoints(Callback):
         self.on_save(history)
         self._last_save, self._saved_epochs = time.monotonic(), len(history)
 
-    def finish(self, model: StateSpaceModel, history: History) -> None:
+    def finish(self, sessions: Sessions, history: History) -> None:
         """Save the best epoch's model. Adam's state, twice its size, is of no further use."""
-        self.save(model, history, trained=True)
+        self.save(sessions, history, trained=True)
         self.signals.training = False
         if self.signals.received and self.first:
             raise SystemExit(self.signals.leave(self.signals.received))

@@ -34,7 +34,11 @@ def run_folder(config: DictConfig) -> Path:
 
 def clear_partial_files(folder: Path) -> None:
     """Remove what a crash left of its writes. The caller holds the lock."""
-    for path in [*folder.glob(".partial-*"), *folder.glob("log/.partial-*")]:
+    for path in [
+        *folder.glob(".partial-*"),
+        *folder.glob("log/.partial-*"),
+        *folder.glob("sessions/*/.partial-*"),
+    ]:
         path.unlink()
 
 

@@ -15,6 +15,7 @@ from omegaconf import OmegaConf
 
 from cassm_torch.data.batches import read_windows, windows_of_format_1
 from cassm_torch.data.datamodules import RecordingDataModule
+from cassm_torch.data.sessions import SessionsDataModule
 
 # Where a run goes, and how it is watched, leave its result the same up to rounding.
 _INCIDENTAL = ("output_dir", "logger", "report")
@@ -80,10 +81,11 @@ def _flat(settings: Mapping[str, Any]) -> dict[tuple[str, str], Any]:
     return {(name, key): value for name, group in groups.items() for key, value in group.items()}
 
 
-def data_fingerprint(data: RecordingDataModule) -> str:
+def data_fingerprint(data: RecordingDataModule | SessionsDataModule) -> str:
     """A SHA-256 of all that a fit reads, a window at a time so that data on disk stay there."""
     digest = hashlib.sha256()
-    for recording in (data.train, data.test):
+    splits = SessionsDataModule.of(data).sessions.values()
+    for recording in (part for split in splits for part in (split.train, split.test)):
         if recording is None:
             continue
         side = (recording.locations, recording.labels, recording.lengths, recording.conditions)

@@ -18,6 +18,7 @@ from omegaconf import DictConfig, OmegaConf
 from cassm_torch.choices import require_number
 from cassm_torch.data.datamodules import RecordingDataModule
 from cassm_torch.data.nlb.datamodule import NLBDataModule
+from cassm_torch.data.sessions import SessionsDataModule, session_names
 from cassm_torch.errors import InputError
 from cassm_torch.estimator import CASSM
 from cassm_torch.runs.checkpoints import Checkpoints
@@ -42,6 +43,8 @@ from cassm_torch.runs.signals import Signals, launched_as_first
 from cassm_torch.training.fitting import Diverged, History
 
 logger = logging.getLogger(__name__)
+
+Data = RecordingDataModule | SessionsDataModule
 
 
 def train(config: DictConfig) -> dict[str, float]:
@@ -112,9 +115,16 @@ def _run(settings: Any, folder: Path, signals: Signals) -> dict[str, float]:
             return {}
         metrics = {"epochs": len(model.history), "fit_seconds": checkpoints.elapsed}
         model.save(folder / "model.pt")
-        scores, pictures = write_results(model, data, folder, metrics, settings)
-        metrics |= scores
-        log.pictures(pictures)
+        fit_metrics = dict(metrics)
+        for name, split in SessionsDataModule.of(data).sessions.items():
+            place, prefix = (
+                (folder, "") if name is None else (folder / "sessions" / name, f"{name}/")
+            )
+            scores, pictures = write_results(
+                model.session(name), split, place, fit_metrics, settings
+            )
+            metrics |= {prefix + key: value for key, value in scores.items()}
+            log.pictures([picture._replace(name=prefix + picture.name) for picture in pictures])
         log.scores(metrics)
         log.close(failed=False)
         signals.finish()
@@ -136,12 +146,12 @@ def _run(settings: Any, folder: Path, signals: Signals) -> dict[str, float]:
         ) from error
     finally:
         log.close(failed=True)
-    print("\n".join(f"{name:<23}{value:.4g}" for name, value in metrics.items()))
+    print("\n".join(f"{name:<22} {value:.4g}" for name, value in metrics.items()))
     print(f"The run is in {folder}")
     return metrics
 
 
-def _left_cells_out(folder: Path, settings: Any, data: RecordingDataModule) -> bool:
+def _left_cells_out(folder: Path, settings: Any, data: Data) -> bool:
     """Whether this is a run from before `keep_all`, whose file now reads differently."""
     options = settings["data"]
     if "keep_all" in options or not options["_target_"].endswith("file_datamodule"):
@@ -152,7 +162,7 @@ def _left_cells_out(folder: Path, settings: Any, data: RecordingDataModule) -> b
     return False
 
 
-def build(settings: Any, **fixed: Any) -> tuple[CASSM, RecordingDataModule]:
+def build(settings: Any, **fixed: Any) -> tuple[CASSM, Data]:
     """The unfitted model and the data of a config. `fixed` are further arguments of `CASSM`."""
     seed = settings["seed"]
     options = dict(settings["data"])
@@ -165,7 +175,14 @@ def build(settings: Any, **fixed: Any) -> tuple[CASSM, RecordingDataModule]:
         progress=True,
         **fixed,
     )
-    data = _call(get_object(options.pop("_target_")), options, seed=seed)
+    target = get_object(options.pop("_target_"))
+    if isinstance(paths := options.get("path"), list):
+        named = zip(session_names(paths), paths, strict=True)
+        read = {name: _call(target, options | {"path": path}, seed=seed) for name, path in named}
+        if any(isinstance(data, NLBDataModule) for data in read.values()):
+            raise InputError("A benchmark data set is one session. Give one data.path.")
+        return model, SessionsDataModule(read)
+    data = _call(target, options, seed=seed)
     if isinstance(data, NLBDataModule):
         require_count_likelihood(model.settings.likelihood)
     return model, data

@@ -1,34 +1,76 @@
 """The last step of a fit: set what the loss can't."""
 
-import torch
+from collections.abc import Sequence
 
-from cassm_torch.data.batches import Batches
+import torch
+from torch import Tensor
+
 from cassm_torch.data.datamodules import RecordingDataModule
 from cassm_torch.model.state_space import StateSpaceModel
 from cassm_torch.operators.precision import full_precision
+from cassm_torch.training.alignment import score_moments, to_modes
 
 
 @torch.no_grad()
 @full_precision
 def calibrate(model: StateSpaceModel, data: RecordingDataModule) -> None:
+    """The error bars, and whatever else the residuals show."""
     model.calibrate(data.train_batches, data.validation_batches, data.train.locations)
     if data.holds_out_validation and not data.scored_on_validation:
         model.absorb(data.train_batches, data.validation_batches)
-    _order_latents(model, data.train_batches)
 
 
-def _order_latents(model: StateSpaceModel, batches: Batches) -> None:
+@torch.no_grad()
+@full_precision
+def set_own_axes(model: StateSpaceModel, data: RecordingDataModule) -> None:
     """Fix the axes of `Posterior.latents`: the principal axes of the smoothed training signal."""
-    engine = model.engine(for_scoring=True)
-    basis = torch.linalg.qr(engine.directions()).Q
-    size = basis.shape[1]
-    count, first, second = 0, basis.new_zeros(size).double(), basis.new_zeros(size, size).double()
-    for batch in batches():
-        batch = batch.to(model.device)
-        for part in model.infer(batch, engine, refine=model.blends):
-            scores = part.project(basis).flatten(0, 1).double()
-            count += len(scores)
-            first, second = first + scores.sum(0), second + scores.mT @ scores
-    axes = torch.linalg.eigh(second - torch.outer(first, first) / count)[1].flip(-1)
+    basis = torch.linalg.qr(model.engine(for_scoring=True).directions()).Q
+    axes = torch.linalg.eigh(score_moments(model, data.train_batches, basis))[1].flip(-1)
     basis = basis @ axes[:, : model.n_actions].to(basis.dtype)
     model.latent_basis.copy_(basis * torch.where(basis.sum(0) < 0, -1.0, 1.0))
+
+
+@torch.no_grad()
+@full_precision
+def shared_axes(models: Sequence[StateSpaceModel], data: Sequence[RecordingDataModule]) -> Tensor:
+    """From the modes to the principal axes of the signal of all sessions, scaled to one of them."""
+    pairs = zip(models, data, strict=True)
+    scatter = sum(score_moments(model, own.train_batches, to_modes(model)) for model, own in pairs)
+    loadings = torch.cat([m.spatial.loadings() for m in models if m.spatial.loadings is not None])
+    root = torch.linalg.qr(loadings.double()).R / len(models) ** 0.5
+    axes = root.mT @ torch.linalg.eigh(root @ scatter @ root.mT)[1].flip(-1)
+    return torch.nn.functional.pad(axes, (0, len(axes) - axes.shape[1])).to(loadings)
+
+
+@torch.no_grad()
+@full_precision
+def set_shared_axes(model: StateSpaceModel, axes: Tensor) -> None:
+    model.latent_basis.copy_(to_modes(model) @ axes.to(model.latent_basis))
+
+
+@torch.no_grad()
+@full_precision
+def set_drift(models: Sequence[StateSpaceModel], data: Sequence[RecordingDataModule]) -> None:
+    """Rates drift over a session, and differently in each, which shifts whole trials' latents.
+
+    The part of a shift that is drift is the part that the next trial repeats. Only aligned trials
+    have a mean to be shifted from.
+    """
+    if models[0].mean.shared is None:
+        return
+    products, squares, count = torch.zeros(()), torch.zeros(()), 0
+    for model, own in zip(models, data, strict=True):
+        engine, offsets, keys = model.engine(for_scoring=True), [], []
+        for batch in own.train_batches():
+            for part in model.infer(batch.to(model.device), engine):
+                offsets.append(torch.as_tensor(model.trial_offsets(part))[:, 0].cpu())
+                keys.append(torch.as_tensor(batch.keys)[part.trials.cpu()])
+        ordered = torch.cat(offsets)[torch.cat(keys).argsort()]
+        ordered = ordered - ordered.mean(0)
+        products = products + (ordered[1:] * ordered[:-1]).sum(0)
+        squares, count = squares + ordered.square().sum(0), count + len(ordered)
+    # Each latent's own estimate is noisy, so it goes half way to that of them all.
+    each = products / squares.clamp(min=1e-30)
+    share = (each + products.sum() / squares.sum().clamp(min=1e-30)) / 2
+    for model in models:
+        model.drift.copy_(torch.where(share > 2 * count**-0.5, share, 0.0))

@@ -1,7 +1,6 @@
 """A whole fit: initialise from the data, train, keep the best epoch, calibrate."""
 
 import logging
-import math
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -11,23 +10,23 @@ import torch
 from pytorch_lightning import Trainer
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
-from cassm_torch.data.datamodules import RecordingDataModule
+from cassm_torch.data.sessions import SessionsDataModule
 from cassm_torch.errors import InputError
-from cassm_torch.model.defaults import resolve
-from cassm_torch.model.design import MOST_FUNCTIONS
-from cassm_torch.model.footprint import Job
-from cassm_torch.model.likelihoods.registry import model_class
-from cassm_torch.model.settings import ModelSettings, Sizes
+from cassm_torch.model.sessions import Sessions
+from cassm_torch.model.settings import ModelSettings
 from cassm_torch.model.state_space import StateSpaceModel
-from cassm_torch.training.calibration import calibrate
+from cassm_torch.training.calibration import (
+    calibrate,
+    set_drift,
+    set_own_axes,
+    set_shared_axes,
+    shared_axes,
+)
 from cassm_torch.training.callbacks import EpochProgress
-from cassm_torch.training.initialisation import initial_model
 from cassm_torch.training.module import CASSMModule
 from cassm_torch.training.schedule import Schedule
 from cassm_torch.training.settings import TrainingSettings
-
-_LEAST_STEPS = 4  # in an epoch, so that few trials or one long one get enough of them
-_STEP_BINS = 800  # for a network: fewer make its gradient too noisy, and more only cost time
+from cassm_torch.training.starting import blueprints, start
 
 History = list[dict[str, float]]
 
@@ -41,9 +40,9 @@ class Resumable(Protocol):
 
     def restore(self) -> "Fit": ...
 
-    def save(self, model: StateSpaceModel, history: History) -> None: ...
+    def save(self, sessions: Sessions, history: History) -> None: ...
 
-    def finish(self, model: StateSpaceModel, history: History) -> None: ...
+    def finish(self, sessions: Sessions, history: History) -> None: ...
 
 
 class Diverged(InputError):
@@ -51,98 +50,77 @@ class Diverged(InputError):
 
 
 class Fit(NamedTuple):
-    model: StateSpaceModel
+    sessions: Sessions
     history: History
 
 
 def fit_model(
     settings: ModelSettings,
     training: TrainingSettings,
-    data: RecordingDataModule,
+    data: SessionsDataModule,
     *,
     trainer_options: Mapping[str, Any],
     progress: bool,
     checkpoints: Resumable | None = None,
+    joining: StateSpaceModel | None = None,
 ) -> Fit:
     """`trainer_options` go to Lightning's `Trainer`. The model ends on the device it trained on.
 
-    With `checkpoints`, the fit carries on from the last one. Only rank 0 is calibrated.
+    With `checkpoints`, the fit carries on from the last one. Only rank 0 is calibrated. With
+    `joining`, only what is per neuron is learned, and the latents' axes are left to the caller.
     """
-    recording = data.train
-    settings = resolve(settings, recording)
-    _, n_bins, n_neurons = recording.values.shape
-    if checkpoints and checkpoints.saved and not checkpoints.saved["sizes"].get("step_windows"):
-        data.split_as_format_1()
-    n_windows = len(data.train_windows.trials)
-    step_windows = min(data.batch_size, math.ceil(n_windows / _LEAST_STEPS))
-    sizes = Sizes(
-        recording.bin_size,
-        n_neurons,
-        trained_bins=n_bins if recording.lengths is None else int(recording.lengths.max()),
-        conditions=()
-        if recording.conditions is None
-        else tuple(sorted(set(recording.conditions.tolist()))),
-        n_inputs=0 if recording.inputs is None else recording.inputs.shape[2],
-        step_windows=step_windows,
-        count_sites="separate",
-        exposure=min(max(_STEP_BINS / (step_windows * data.train_windows.size), 0.25), 4.0),
-    )
-    batches, validation = data.train_batches, data.validation_batches
+    plans, splits = blueprints(settings, data, joining), list(data.sessions.values())
     with quiet_lightning():
         if checkpoints is not None:
             callbacks = [*trainer_options.get("callbacks", []), checkpoints]
             trainer_options = {**trainer_options, "callbacks": callbacks}
         trainer = _trainer(training, trainer_options, progress=progress)
-        device = trainer.strategy.root_device
-        job = Job(
-            settings,
-            min(data.batch_size, len(data.train_windows.trials)),
-            data.train_windows.size,
-            n_neurons,
-            training=True,
-            scattered=any(group.scattered is not None for group in next(batches()).gaps),
-            n_regressors=sizes.n_inputs
-            + (1 + len(sizes.conditions)) * (1 + MOST_FUNCTIONS * settings.trial_locked),
-        )
-        model_class(settings).require_room(job, device)
+        for plan in plans.values():
+            plan.require_room(trainer.strategy.root_device)
         if checkpoints is not None and checkpoints.saved:
-            model, history = checkpoints.restore()
+            sessions, history = checkpoints.restore()
         else:
             # DDP then copies rank 0's parameters and buffers to every rank.
-            model = initial_model(
-                settings,
-                sizes,
-                batches,
-                validation=validation if data.holds_out_validation else None,
-                locations=recording.locations,
-                labels=recording.labels,
-                seed=training.seed,
-            )
-            history = []
+            sessions, history = start(plans, training.seed, joining), []
             if checkpoints is not None:
-                checkpoints.save(model, history)
-        data.step_windows = model.sizes.step_windows or data.batch_size
-        ratio = data.holds_out_validation * len(data.validation_windows.trials) / n_windows
-        module = CASSMModule(model, training, validation_ratio=ratio)
-        impatient = model.sizes.step_windows > 0
-        schedule = Schedule(model.parts(), training.patience, impatient=impatient, blind=not ratio)
-        trainer.callbacks.insert(0, schedule)  # type: ignore[attr-defined]
-        module.history = history
+                checkpoints.save(sessions, history)
+        for model, split in zip(sessions.models, splits, strict=True):
+            if model.sizes.step_windows:
+                split.step_windows = model.sizes.step_windows
+            else:
+                split.split_as_format_1()
+        aside = sum(len(s.validation_windows.trials) for s in splits if s.holds_out_validation)
+        ratio = aside / sum(len(split.train_windows.trials) for split in splits)
+        module = CASSMModule(sessions, training, history, validation_ratio=ratio)
         if checkpoints is None or not checkpoints.trained:
             if training.max_epochs > 0:
                 _train(trainer, module, data)
             if checkpoints is not None:
-                checkpoints.finish(model, history)
+                checkpoints.finish(sessions, history)
     if checkpoints is not None and not checkpoints.first:
-        return Fit(model, history)
-    model.zero_grad()
+        return Fit(sessions, history)
+    sessions.zero_grad()
     trainer.strategy.optimizers = []  # Adam's state is twice the size of the model
-    calibrate(model.to(device), data)
-    model.unit_ids = recording.unit_ids
-    return Fit(model, module.history)
+    sessions.to(trainer.strategy.root_device)
+    for model, split in zip(sessions.models, splits, strict=True):
+        calibrate(model, split)
+        model.unit_ids = split.train.unit_ids
+    if sessions.names == [None]:
+        set_own_axes(sessions.models[0], splits[0])
+    elif joining is None:
+        sessions.axes = shared_axes(sessions.models, splits)
+        for model in sessions.models:
+            set_shared_axes(model, sessions.axes)
+        set_drift(sessions.models, splits)
+    return Fit(sessions, history)
 
 
-def _train(trainer: Trainer, module: CASSMModule, data: RecordingDataModule) -> None:
+def _train(trainer: Trainer, module: CASSMModule, data: SessionsDataModule) -> None:
+    impatient = module.model.models[0].sizes.step_windows > 0
+    schedule = Schedule(
+        module.parts, module.settings.patience, impatient=impatient, blind=not module.held_out
+    )
+    trainer.callbacks.insert(0, schedule)  # type: ignore[attr-defined]
     try:
         with torch.enable_grad():
             trainer.fit(module, datamodule=data)

@@ -33,10 +33,12 @@ def initial_model(
     locations: np.ndarray | None,
     labels: np.ndarray | None,
     seed: int,
+    n_time_functions: int | None = None,
 ) -> StateSpaceModel:
     """A model with resolved `settings`. It is made on the host, so every rank makes the same.
 
-    `sizes` holds what the recording tells at a glance; the rest is filled in here.
+    `sizes` holds what the recording tells at a glance; the rest is filled in here, and so is
+    `n_time_functions` unless it is given.
     """
     given, members = None, None
     if settings.prior != "loadings" and (given := given_coordinates(locations, labels)) is not None:
@@ -49,7 +51,7 @@ def initial_model(
         sizes = replace(sizes, duplicates=find_duplicates(batches, sizes.n_neurons))
     model = empty_model(settings, sizes)
     variance = _standardise(model, batches)
-    model = _with_full_mean(model, batches)
+    model = _with_full_mean(model, batches, n_time_functions)
 
     generator = torch.Generator().manual_seed(seed)
     loadings = principal_loadings(
@@ -62,7 +64,7 @@ def initial_model(
     seen = loadings[:, : model.n_actions]
     units, noise = model.start_neurons(variance, seen, members)
     pairs = ((batch, model.linearised(batch)) for batch in batches())
-    model.mean.initialise(pairs, model.n_observed, units, seen)
+    model.mean.initialise(pairs, model.n_observed, units, seen, model.largest_start)
     model.spatial.initialise(loadings * units[:, None], given, model.n_observed > 0, generator)
     model.policy.initialise(seen * units[:, None], noise.clamp(min=NOISE_FLOOR), given, generator)
     search_temporal(model, next(iter(batches())))
@@ -72,13 +74,14 @@ def initial_model(
     return model
 
 
-def _with_full_mean(model: StateSpaceModel, batches: Batches) -> StateSpaceModel:
+def _with_full_mean(model: StateSpaceModel, batches: Batches, count: int | None) -> StateSpaceModel:
     """Give the mean as many time functions as the trials share, and the inputs' units."""
     sizes = model.sizes
     if model.settings.trial_locked and sizes.trained_bins > 1:
         windows = ((model.linearised(batch), batch) for batch in batches())
-        count = count_time_functions(windows, sizes.trained_bins)
-        logger.info("The trials share a mean of %d time functions.", count)
+        if count is None:
+            count = count_time_functions(windows, sizes.trained_bins)
+            logger.info("The trials share a mean of %d time functions.", count)
         plain, model = model, empty_model(model.settings, replace(sizes, n_time_functions=count))
         model.likelihood, model.n_observed = plain.likelihood, plain.n_observed
     if sizes.n_inputs:

@@ -8,7 +8,8 @@ from pytorch_lightning import LightningModule
 from torch import Tensor
 
 from cassm_torch.data.batches import Batch
-from cassm_torch.model.state_space import N_FOLDS, StateSpaceModel
+from cassm_torch.model.sessions import Sessions
+from cassm_torch.model.state_space import N_FOLDS, Part
 from cassm_torch.training.settings import TrainingSettings
 
 # With this much information (for counts, this many spikes) in the validation data, their loss and
@@ -20,14 +21,19 @@ class CASSMModule(LightningModule):
     """Minimises the objective of the `active` parts with Adam, and scores them after each epoch."""
 
     def __init__(
-        self, model: StateSpaceModel, settings: TrainingSettings, *, validation_ratio: float = 1.0
+        self,
+        model: Sessions,
+        settings: TrainingSettings,
+        history: list[dict[str, float]],
+        *,
+        validation_ratio: float,
     ) -> None:
         """`validation_ratio` is the size of the validation data over that of the training data."""
         super().__init__()
         self.model, self.settings, self.held_out = model, settings, validation_ratio > 0
-        self.history: list[dict[str, float]] = []
-        self.active = [part.name for part in model.parts()]
-        self.co_smoothing = settings.monitor == "co_smoothing" or model.loss_moves
+        self.history, self.parts = history, model.parts()
+        self.active = self.parts
+        self.co_smoothing = settings.monitor == "co_smoothing" or model.models[0].loss_moves
         self._ratio = validation_ratio
         self._sums: dict[str, Tensor] = {}
 
@@ -40,21 +46,23 @@ class CASSMModule(LightningModule):
         return batch.to(device)
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
-        losses = [batch.weight * self.model.part_loss(name, batch) for name in self.active]
-        for name, loss in zip(self.active, losses, strict=True):
-            self._add(f"{name}train_loss", loss.detach(), batch.weight)
-        return torch.stack(losses).sum()
+        model, losses = self.model.models[batch.session], []
+        for part in self._taking(batch):
+            losses.append(batch.weight * model.part_loss(part.name, batch))
+            self._add(f"{self.model.column(part)}train_loss", losses[-1].detach(), batch.weight)
+        # A session whose parts have all stopped still owes DDP a backward pass.
+        return torch.stack(losses).sum() if losses else 0 * model.mean.offset.sum()
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
-        counted = batch.weight > 0
-        for name in self.active:
-            loss = self.model.part_validation(name, batch)
-            self._add(f"{name}val_loss", counted * loss, counted * batch.y.numel())
-        if self.co_smoothing and "" in self.active:
-            engine = self.model.engine(for_scoring=True)
-            for fold in range(N_FOLDS):
-                gain, total = self.model.co_smoothing(batch, fold, engine)
-                self._add("val_co_smoothing", counted * gain, counted * total)
+        model, counted = self.model.models[batch.session], batch.weight > 0
+        for part in self._taking(batch):
+            loss, size = model.part_validation(part.name, batch), batch.y.numel()
+            self._add(f"{self.model.column(part)}val_loss", counted * loss, counted * size)
+            if self.co_smoothing and not part.name:
+                engine = model.engine(for_scoring=True)
+                for fold in range(N_FOLDS):
+                    gain, total = model.co_smoothing(batch, fold, engine)
+                    self._add("val_co_smoothing", counted * gain, counted * total)
 
     def on_validation_epoch_end(self) -> None:
         # A part that has stopped keeps its last scores.
@@ -63,13 +71,12 @@ class CASSMModule(LightningModule):
             total, weight = self.trainer.strategy.reduce(sums, reduce_op="sum")
             scores[name] = float(total / weight) if weight > 0 else 0.0
         self._sums = {}
-        n_values = max(1.0, self._ratio * float(self.model.n_observed.sum()))
-        for part in self.model.parts():  # lower is better
-            bonus = self.held_out * part.leniency * math.log1p(self.current_epoch) / n_values
-            if part.name in self.active:
-                score = scores[f"{part.name}val_loss"] if part.name else self._score(scores)
-                scores[f"{part.name}val_score"] = score - bonus
-        scores["lengthscale"] = float(self.model.temporal.lengthscale)
+        for part in self.active:  # lower is better
+            name = self.model.column(part)
+            score = scores[f"{name}val_loss"] if name else self._score(scores)
+            bonus = part.leniency * math.log1p(self.current_epoch) / (self._ratio or math.inf)
+            scores[f"{name}val_score"] = score - bonus
+        scores["lengthscale"] = float(self.model.models[0].temporal.lengthscale)
         # Checked here, where the scores are on the host anyway, and before any is saved.
         if not all(map(math.isfinite, scores.values())):
             raise FloatingPointError("the loss turned NaN or infinite")
@@ -85,24 +92,28 @@ class CASSMModule(LightningModule):
                 "lr": part.pace * rate,
                 "weight_decay": part.decay,
             }
-            for part in self.model.parts()
+            for part in self.parts
         ]
         # The loss is a mean over neurons, so each one's gradient shrinks as there are more.
-        eps = 1e-8 / self.model.sizes.n_neurons
+        eps = 1e-8 / max(model.sizes.n_neurons for model in self.model.models)
         return torch.optim.AdamW(groups, betas=(0.9, 0.99), eps=eps, fused=True)
 
     def _score(self, scores: dict[str, float]) -> float:
         """Of the modes. Their objective is an evidence bound, and so resists overfitting."""
-        model = self.model
+        models = self.model.models
         if self.co_smoothing:
             return -scores["val_co_smoothing"]
         if not self.held_out:
-            return scores["val_loss"] + float(model.penalty() / model.n_observed.sum())
-        if not model.sizes.step_windows:
+            n_values = sum(float(model.n_observed.sum()) for model in models)
+            return scores["val_loss"] + sum(float(model.penalty()) for model in models) / n_values
+        if not models[0].sizes.step_windows:
             return scores["val_loss"]
-        evidence = self._ratio * float(model.likelihood.evidence(model.n_observed))
+        evidence = self._ratio * sum(float(m.likelihood.evidence(m.n_observed)) for m in models)
         share = evidence / (evidence + _AMPLE_VALIDATION)
         return share * scores["val_loss"] + (1 - share) * scores["train_loss"]
+
+    def _taking(self, batch: Batch) -> list[Part]:
+        return [part for part in self.active if part.session in (None, batch.session)]
 
     def _add(self, name: str, total: Tensor, weight: float | Tensor) -> None:
         sums = torch.stack([total.double(), total.new_ones((), dtype=torch.float64) * weight])

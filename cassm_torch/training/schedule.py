@@ -43,11 +43,15 @@ class Schedule(Callback):
         self.progress = [Progress() for _ in parts]
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:
-        pl_module.active = [part.name for part, _ in self._active()]
+        pl_module.active = [part for part, _ in self._active()]
 
     @torch.no_grad()
-    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
+    def on_train_batch_end(
+        self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
         for part, state in self._active():
+            if part.session not in (None, batch.session):
+                continue
             state.steps += 1
             if part.averaged:
                 now: list[Tensor] = list(part.parameters.values())
@@ -66,7 +70,7 @@ class Schedule(Callback):
         for part, state, group in zip(self.parts, self.progress, groups, strict=True):
             if state.done:
                 continue
-            score = pl_module.history[-1][f"{part.name}val_score"]
+            score = pl_module.history[-1][f"{pl_module.model.column(part)}val_score"]
             if score < state.lowest:
                 state.lowest = score
                 state.kept = {
@@ -102,7 +106,10 @@ class Schedule(Callback):
 
 def from_format_1(states: Mapping[str, Any]) -> dict[str, Any]:
     """A checkpoint's training state, which there had Lightning's stopping and a scheduler."""
-    kept = {name.removeprefix("model."): v for name, v in states["KeepBest"]["parameters"].items()}
+    kept = {
+        name.replace("model.", "sessions.0.", 1): v
+        for name, v in states["KeepBest"]["parameters"].items()
+    }
     state = Progress(
         best=float(states["EarlyStopping"]["best_score"]),
         waited=states["EarlyStopping"]["wait_count"],

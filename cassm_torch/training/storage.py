@@ -14,11 +14,12 @@ import torch
 from cassm_torch.errors import InputError, MissingFileError
 from cassm_torch.files import atomic_path
 from cassm_torch.model.likelihoods.registry import empty_model
+from cassm_torch.model.sessions import Sessions
 from cassm_torch.model.settings import ModelSettings, Sizes
 from cassm_torch.training.fitting import Fit
 from cassm_torch.training.settings import TrainingSettings
 
-FORMAT_VERSION = 2  # format 1 is the same, less the newer likelihoods and sizes
+FORMAT_VERSION = 2  # format 1 is the same, less the newer likelihoods, sizes and sessions
 _FOLDER_FLAG = 0x10  # of a zip entry
 
 
@@ -79,16 +80,11 @@ def read_versioned(path: str | os.PathLike[str], kind: str) -> dict[str, Any]:
 
 
 def save_model(path: str | os.PathLike[str], saved: SavedModel) -> None:
-    model, ids = saved.fit.model, saved.fit.model.unit_ids
     content = {
         "settings": plain_settings(saved.settings),
         "training": plain_settings(saved.training),
-        "resolved": plain_settings(model.settings),
-        "sizes": plain_settings(model.sizes),
-        "state": {name: value.cpu() for name, value in model.state_dict().items()},
         "history": saved.fit.history,
-        # One string, because a safe load is slow to read a million small ones.
-        "unit_ids": json.dumps(None if ids is None else ids.astype(str).tolist()),
+        **pack(saved.fit.sessions),
     }
     write_versioned(path, "model", content)
 
@@ -96,20 +92,48 @@ def save_model(path: str | os.PathLike[str], saved: SavedModel) -> None:
 def load_model(path: str | os.PathLike[str]) -> SavedModel:
     content = read_versioned(path, "model")
     try:
-        model = empty_model(ModelSettings(**content["resolved"]), Sizes(**content["sizes"]))
-        model.load_state_dict(content["state"])
-        if (ids := json.loads(content.get("unit_ids", "null"))) is not None:
-            model.unit_ids = np.array(ids, dtype=str).reshape(model.sizes.n_neurons)
         return SavedModel(
             ModelSettings(**content["settings"]),
             TrainingSettings(**content["training"]),
-            Fit(model, content["history"]),
+            Fit(unpack(content), content["history"]),
         )
     except (AttributeError, KeyError, TypeError, ValueError, RuntimeError) as error:
         raise InputError(
             f"{path} is damaged: parts of the model are missing or don't match. "
             "Restore it from a copy, or fit again."
         ) from error
+
+
+def pack(sessions: Sessions) -> dict[str, Any]:
+    """A lone recording's model stands at the top level, and named sessions in a list."""
+    packed = []
+    for name, model in zip(sessions.names, sessions.models, strict=True):
+        ids = model.unit_ids
+        packed.append(
+            {
+                "name": name,
+                "resolved": plain_settings(model.settings),
+                "sizes": plain_settings(model.sizes),
+                "state": {key: value.cpu() for key, value in model.state_dict().items()},
+                # One string, because a safe load is slow to read a million small ones.
+                "unit_ids": json.dumps(None if ids is None else ids.astype(str).tolist()),
+            }
+        )
+    return packed[0] if sessions.names == [None] else {"sessions": packed, "axes": sessions.axes}
+
+
+def unpack(content: dict[str, Any]) -> Sessions:
+    """It takes the tensors out of `content`, so that they aren't held twice."""
+    models = {}
+    for packed in content.get("sessions", [content]):
+        model = empty_model(ModelSettings(**packed["resolved"]), Sizes(**packed["sizes"]))
+        model.load_state_dict(packed.pop("state"))
+        if (ids := json.loads(packed.get("unit_ids", "null"))) is not None:
+            model.unit_ids = np.array(ids, dtype=str).reshape(model.sizes.n_neurons)
+        models[packed.get("name")] = model
+    sessions = Sessions(models)
+    sessions.axes = content.get("axes")
+    return sessions
 
 
 def plain_settings(settings: Any) -> dict[str, Any]:

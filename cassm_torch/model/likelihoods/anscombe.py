@@ -79,7 +79,7 @@ class AnscombeLikelihood(CountLikelihood):
 
 
 class AnscombeModel(GaussianModel):
-    counts = True
+    counts, family = True, "anscombe"
     likelihood: AnscombeLikelihood
 
     def __init__(self, settings: ModelSettings, sizes: Sizes) -> None:

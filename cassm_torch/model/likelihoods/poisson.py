@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from itertools import islice
+from typing import cast
 
 import numpy as np
 import torch
@@ -63,7 +64,8 @@ class PoissonLikelihood(CountLikelihood):
 class PoissonModel(StateSpaceModel):
     """With free loadings and aligned trials, the modes also get `TrialPatterns`."""
 
-    counts = True
+    counts, family = True, "poisson"
+    largest_start = 0.2
     default_kernel = "slow+fast"
     likelihood: PoissonLikelihood
 
@@ -141,7 +143,7 @@ class PoissonModel(StateSpaceModel):
     def penalty(self) -> Tensor:
         # Jeffreys' prior is worth half a spike, and gives a silent neuron a finite best rate.
         total = super().penalty() - (self.mean.offset * (self.n_observed > 0)).sum() / 2
-        return total if self.patterns is None else total + self.patterns.penalty()
+        return total if self.patterns is None else total + self.patterns.penalty() / self.n_sharing
 
     @full_precision
     def engine(self, *, for_scoring: bool = False) -> PoissonEngine:
@@ -192,6 +194,11 @@ class PoissonModel(StateSpaceModel):
         self.patterns = self._empty_patterns()
         if self.patterns is not None:
             self.patterns.to(factor.dtype).initialise(torch.cat(coefficients))
+
+    def share_with(self, first: StateSpaceModel) -> None:
+        super().share_with(first)
+        self.patterns = cast(PoissonModel, first).patterns
+        self.sizes = replace(self.sizes, n_patterns=first.sizes.n_patterns)
 
     def _empty_patterns(self) -> TrialPatterns | None:
         count, n_functions = self.sizes.n_patterns, self.sizes.n_time_functions

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from cassm_torch.model.clustering import cluster_centres, polar
 from cassm_torch.model.settings import MATERN_ORDERS, ModelSettings, Sizes
-from cassm_torch.model.shrinkage import ShrunkWeights
+from cassm_torch.model.shrinkage import RotatedWeights, ShrunkWeights
 from cassm_torch.operators import KernelOperator, LowRankPlusDiagonalOperator
 from cassm_torch.operators.kernel_tiles import correlation, distances
 from cassm_torch.operators.placement import on_host
@@ -107,7 +107,9 @@ class SpatialPrior(nn.Module):
     def __init__(self, settings: ModelSettings, sizes: Sizes, rank: int) -> None:
         super().__init__()
         parts, given = settings.prior.split("+"), sizes.n_given_coordinates
-        self.loadings = ShrunkWeights(sizes.n_neurons, rank) if "loadings" in parts else None
+        # A session may show few of the shared modes' directions, and can switch off the rest.
+        weights = RotatedWeights if sizes.n_modes else ShrunkWeights
+        self.loadings = weights(sizes.n_neurons, rank) if "loadings" in parts else None
         shape = sizes.n_neurons, given or settings.n_coordinates, settings.spatial_kernel
         self.smooth: KernelPrior | None = None
         if "kernel" in parts:

@@ -1,0 +1,120 @@
+"""Measure fits to several recording sessions, and print Markdown tables.
+
+    sessions.py transfer FILE      a decoder carried over to a new session, in three cuts of FILE
+    sessions.py days FILE...       each day's bits per spike, alone and with the others
+    sessions.py cost               time and memory of 2 and 20 simulated sessions
+
+Files are .npz with `y` (trial, time, neuron), `bin_size`, `conditions` and, for transfer,
+`behaviour`.
+"""
+
+import argparse
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from isolation import in_fresh_process, peak_gigabytes
+from tables import print_table
+
+from cassm_torch import CASSM, Recording
+from cassm_torch.data.population import Population
+from cassm_torch.evaluation.decoding import decoding_r2
+from cassm_torch.evaluation.metrics import bits_per_spike
+
+FEW_TRIALS, FEW_FOR_A_DAY = 16, 20
+
+
+def read(path: Path) -> Recording:
+    with np.load(path) as file:
+        behaviour = {"signal": file["behaviour"]} if "behaviour" in file else None
+        y, bin_size = file["y"].astype(np.float32), float(file["bin_size"])
+        return Recording(y, bin_size, conditions=file["conditions"], behaviour=behaviour)
+
+
+def transfer(path: Path, cuts: list[int]) -> Iterator[dict[str, str]]:
+    """Thirds of the trials and of the neurons make three sessions, each of which is new once."""
+    whole = read(path)
+    for cut in cuts:
+        parts = [whole.take(slice((cut + index) % 3, None, 3)) for index in (1, 2, 0)]
+        *known, new = (
+            Recording(
+                part.values[..., (cut + index) % 3 :: 3],
+                part.bin_size,
+                conditions=part.conditions,
+                behaviour=part.behaviour,
+            )
+            for index, part in zip((1, 2, 0), parts, strict=True)
+        )
+        few, rest = new.take(slice(FEW_TRIALS)), new.take(slice(FEW_TRIALS, None))
+        model = CASSM().fit(dict(zip("ab", known, strict=True))).add_session("c", few)
+        latents = [model.transform(own, session=s) for s, own in zip("ab", known, strict=True)]
+        signal = np.concatenate([own.behaviour["signal"] for own in known])
+        found = model.transform(rest, session="c"), rest.behaviour["signal"]
+        alone = CASSM().fit(few)
+        own = alone.transform(few), few.behaviour["signal"], alone.transform(rest), found[1]
+        yield {
+            "Cut": str(cut),
+            "R², carried over": f"{decoding_r2(np.concatenate(latents), signal, *found):.3f}",
+            f"R², from its own {FEW_TRIALS} trials": f"{decoding_r2(*own):.3f}",
+        }
+
+
+def days(paths: list[Path]) -> Iterator[dict[str, str]]:
+    """Every fourth trial evaluates, and in it every fourth neuron is hidden."""
+    train, test = {}, {}
+    for path in paths:
+        day = read(path)
+        tested = np.arange(len(day.values)) % 4 == 3
+        train[path.stem], test[path.stem] = day.take(~tested), day.take(tested)
+
+    def score(model: CASSM, name: str) -> str:
+        y, hidden = test[name].values, np.arange(test[name].shape[2]) % 4 == 3
+        mean = model.smooth(np.where(hidden, np.nan, y), conditions=test[name].conditions).mean
+        return f"{bits_per_spike(mean[..., hidden], y[..., hidden]):.4f}"
+
+    together = CASSM().fit(train)
+    for name, day in train.items():
+        few = day.take(slice(FEW_FOR_A_DAY))
+        yield {
+            "Day": name,
+            f"{FEW_FOR_A_DAY} trials, alone": score(CASSM().fit(few), name),
+            "with the other days": score(CASSM().fit(train | {name: few}).session(name), name),
+            "All trials, alone": score(CASSM().fit(day), name),
+            "together": score(together.session(name), name),
+        }
+
+
+def cost(n_sessions: int) -> tuple[float, float]:
+    """Seconds for five epochs, and the gigabytes that the fit adds."""
+    CASSM(2, max_epochs=1).fit(Population(10, 10).counts(range(8)), 0.02)  # loads the libraries
+    data = {str(s): Population(150, 30, seed=s).counts(range(24)) for s in range(n_sessions)}
+    conditions = {name: np.arange(24) % 2 for name in data}
+    before, start = peak_gigabytes(), time.perf_counter()
+    CASSM(max_epochs=5).fit(data, 0.02, conditions=conditions)
+    return time.perf_counter() - start, peak_gigabytes() - before
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("measure", choices=["transfer", "days", "cost"])
+    parser.add_argument("files", type=Path, nargs="*")
+    parser.add_argument("--cuts", type=int, nargs="+", default=[0, 1, 2])
+    args = parser.parse_args()
+    if args.measure == "cost":
+        few, many = (np.array(in_fresh_process(cost, count)) for count in (2, 20))
+        print(
+            "Ten times the sessions: {:.1f} times the time, {:.1f} times the memory".format(
+                *many / few
+            )
+        )
+    else:
+        print_table(
+            days(args.files) if args.measure == "days" else transfer(*args.files, args.cuts)
+        )
+
+
+if __name__ == "__main__":
+    main()
