@@ -5,9 +5,6 @@ import argparse
 import numpy as np
 import torch
 from cassm.models import CASSM
-from scipy.ndimage import gaussian_filter1d
-
-WIDTH = 0.05  # seconds of smoothing before the Anscombe transform: the package's default
 
 
 def main() -> None:
@@ -20,10 +17,7 @@ def main() -> None:
     args = parser.parse_args()
 
     torch.manual_seed(0)
-    data = {
-        name: 2 * np.sqrt(gaussian_filter1d(counts, WIDTH / args.bin_size, axis=1) + 3 / 8)
-        for name, counts in np.load(args.data).items()
-    }
+    data = {name: 2 * np.sqrt(counts + 3 / 8) for name, counts in np.load(args.data).items()}
     centre = data["train"].mean((0, 1))
     data = {name: torch.from_numpy(values - centre).float() for name, values in data.items()}
     _, n_bins, n_neurons = data["train"].shape

@@ -1,4 +1,4 @@
-"""Fit Elephant's GPFA, and save its latents and fit time. maze.py runs this in .venv-peers."""
+"""Fit Elephant's GPFA, and save its latents and fit time. peers.py runs this in .venv-peers."""
 
 import argparse
 import time

@@ -26,6 +26,21 @@ class MazeScores(NamedTuple):
     fit_seconds: float
 
 
+class Split(NamedTuple):
+    train: np.ndarray
+    test: np.ndarray
+    hidden: np.ndarray  # the neurons that are to be predicted in the test trials
+    bin_size: float
+
+
+def read_split(path: Path) -> Split:
+    """Every fourth trial and every fourth neuron of a .npz file with `y` and `bin_size`."""
+    with np.load(path) as file:
+        y, bin_size = file["y"].astype(np.float32), float(file["bin_size"])
+    tested, hidden = (np.arange(size) % 4 == 3 for size in y.shape[::2])
+    return Split(y[~tested], y[tested], hidden, bin_size)
+
+
 def score_lorenz(model: Any, n_neurons: int = 100, *, seed: int = 0) -> LorenzScores:
     """Recover the true rates of simulated test trials.
 

@@ -5,26 +5,36 @@ import torch
 
 from cassm_torch.evaluation.metrics import bits_per_spike
 
-RIDGES = (10.0, 3.0, 1.0, 0.3, 0.1, 0.03, 0.01, 0.003, 0.001)
+RIDGES = (30_000, 10_000, 3000, 1000, 300, 100, 30, 10, 3)
 
 
 def predict_rates(
     features: np.ndarray, counts: np.ndarray, new_features: np.ndarray, ridge: float
 ) -> np.ndarray:
-    """Fit `counts` and predict at `new_features`. Arrays are (trial, time, channel).
+    """Fit `counts` and predict at `new_features`. Arrays are (trial, time, channel)."""
+    centre, scale = features.mean((0, 1)), features.std((0, 1)).mean()
+    x, new_x = (torch.from_numpy((f - centre) / scale).float() for f in (features, new_features))
+    x, y = x.flatten(0, 1), torch.from_numpy(counts).float().flatten(0, 1)
+    y = y + 0.5 / len(y)  # Half a spike keeps the intercept of a silent neuron finite.
+    # In these units every neuron's loss has about the same curvature, so one search serves all.
+    unit, level = (y.sum(0) + ridge).rsqrt(), y.mean(0).log()
+    weights = torch.zeros(x.shape[1] + 1, y.shape[1], requires_grad=True)
+    search = torch.optim.LBFGS(
+        [weights], max_iter=40, history_size=10, line_search_fn="strong_wolfe"
+    )
 
-    The penalty is per spike, so that one grid of ridges serves every bin size.
-    """
-    centre, scale = features.mean((0, 1)), features.std()
-    x, new_x = (torch.from_numpy((f - centre) / scale).double() for f in (features, new_features))
-    x, y = x.flatten(0, 1), torch.from_numpy(counts).double().flatten(0, 1)
-    x = torch.cat([x, torch.ones_like(x[:, :1])], dim=1)
-    # Half a spike keeps the intercept of a silent neuron finite.
-    y = y + 0.5 / len(y) * (y.sum(0) == 0)
-    penalty = torch.full_like(x[0], ridge * float(y.sum(0).mean()))
-    penalty[-1] = 0
-    weights = torch.stack([_newton(x, neuron, penalty) for neuron in y.T], dim=1)
-    return (new_x @ weights[:-1] + weights[-1]).exp().numpy()
+    def log_rates(values: torch.Tensor) -> torch.Tensor:
+        return ((values @ weights[1:] + weights[0]) * unit + level).clamp(max=6)
+
+    def loss() -> torch.Tensor:
+        search.zero_grad()
+        found = log_rates(x)
+        total = (found.exp() - y * found).sum() + ridge * (weights[1:] * unit).square().sum() / 2
+        total.backward()
+        return total
+
+    search.step(loss)
+    return log_rates(new_x).detach().exp().numpy()
 
 
 def choose_ridge(features: np.ndarray, counts: np.ndarray) -> tuple[float, float]:
@@ -34,25 +44,10 @@ def choose_ridge(features: np.ndarray, counts: np.ndarray) -> tuple[float, float
     for ridge in RIDGES:
         rates = predict_rates(features[~held], counts[~held], features[held], ridge)
         scores.append((bits_per_spike(rates, counts[held]), ridge))
-        if max(scores) not in scores[-2:]:  # Past the peak, weaker ridges only overfit more.
+        if max(scores) != scores[-1]:  # Past the peak, weaker ridges only overfit more.
             break
     return max(scores)
 
 
-def _newton(x: torch.Tensor, y: torch.Tensor, penalty: torch.Tensor) -> torch.Tensor:
-    def loss(weights: torch.Tensor) -> torch.Tensor:
-        log_rates = x @ weights
-        return log_rates.exp().sum() - y @ log_rates + penalty @ weights.square() / 2
-
-    weights = torch.zeros_like(penalty)
-    weights[-1] = y.mean().log()
-    for _ in range(100):
-        rates = (x @ weights).exp()
-        gradient = x.T @ (rates - y) + penalty * weights
-        step = torch.linalg.solve((x.T * rates) @ x + penalty.diag(), gradient)
-        if gradient @ step < 1e-3:
-            return weights - step
-        while loss(weights - step) > loss(weights):
-            step = step / 2
-        weights = weights - step
-    raise RuntimeError("The Poisson readout did not converge. Are the features finite?")
+def read_out(features: np.ndarray, counts: np.ndarray, new_features: np.ndarray) -> np.ndarray:
+    return predict_rates(features, counts, new_features, choose_ridge(features, counts)[1])
