@@ -30,7 +30,10 @@ class AssistedModel(StateSpaceModel):
         """The batch's values as the networks' targets take them, with zeros in the gaps."""
 
     def scene(self, batch: Batch, design: Tensor) -> Scene:
-        return self.networks.scene(batch, self.network_data(batch), design)
+        context = design[..., 1 + self.sizes.n_time_functions :]
+        if self.sizes.n_modes and self.mean.shared is not None:
+            context = design[..., 1:] @ self.mean.of_modes().detach().mT / 4
+        return self.networks.scene(batch, self.network_data(batch), context)
 
     def trust(self, scene: Scene, batch: Batch) -> Float[Tensor, "#trial #time 1"]:
         """From 1 down to 0, as so few neurons are seen that the networks are out of their depth."""

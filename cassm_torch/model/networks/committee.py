@@ -20,6 +20,7 @@ from cassm_torch.operators.placement import constant
 
 _MOST_COSINES = 400
 _PIECE_BINS = 100  # a longer window that isn't aligned is cut, so that it meets several masks
+_FEW_STEP_WINDOWS = 6  # a step takes a quarter of the training trials, so these are 24
 _SHARE_SPREAD = 0.15  # of the hidden share between windows, so that members meet light masks too
 
 
@@ -38,13 +39,18 @@ class Committee(nn.Module):
         super().__init__()
         self.targets, self.sizes = targets, sizes
         aligned, length = sizes.n_time_functions > 0, sizes.trained_bins
+        n_context = len(sizes.conditions) * (1 + sizes.n_time_functions) + sizes.n_inputs
+        if sizes.n_modes:
+            # A session takes the mean that all have learned. With few trials it learns none itself.
+            n_context = sizes.n_modes * bool(n_context or aligned)
+            aligned = aligned and sizes.step_windows > _FEW_STEP_WINDOWS
         self.n_cosines = min(length - 1, _MOST_COSINES) if aligned else 0
         whole = patterns and aligned and length <= LONGEST_WINDOW
         self.members: Any = nn.ModuleList(
             Member(
                 plan,
                 sizes.n_neurons,
-                n_context=len(sizes.conditions) * (1 + sizes.n_time_functions) + sizes.n_inputs,
+                n_context=n_context,
                 n_cosines=self.n_cosines,
                 pattern_bins=length * whole,
                 slowness=slowness,
@@ -60,15 +66,14 @@ class Committee(nn.Module):
         for member in self.members:
             member.start(components, generator)
 
-    def scene(self, batch: Batch, y: Tensor, design: Tensor) -> Scene:
-        """`y` holds the batch's values as `targets` takes them, and `design` is the mean's."""
+    def scene(self, batch: Batch, y: Tensor, context: Tensor) -> Scene:
+        """`y` holds the batch's values as `targets` takes them."""
         seen, observed = y.new_ones(1, 1, y.shape[2]), None
         if not batch.complete:
             masks = [group.observed(y[group.rows]) for group in batch.gaps]
             seen = in_trial_order(masks, batch.gaps).to(y.dtype)
             y, observed = y * seen, seen.amax(-1, keepdim=True)
         cosines = time_functions(batch.bins(), self.n_cosines, self.sizes.trained_bins)
-        context = design[..., 1 + self.sizes.n_time_functions :]
         return Scene(y, self.targets.encode(y), seen, observed, context, cosines.to(y.dtype))
 
     def predict(self, scene: Scene, shown: Tensor) -> Float[Tensor, "member trial time neuron"]:
