@@ -16,7 +16,9 @@ COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7")
 MARKERS = ("o", "s", "^", "D")
 
 _YAML = (files("cassm_torch.conf") / "model" / "paper.yaml").read_text(encoding="utf-8")
-_PAPER = {str(k): v for k, v in OmegaConf.create(_YAML).items() if k != "defaults"}
+CONFIG = {str(k): v for k, v in OmegaConf.create(_YAML).items() if k != "defaults"}
+# The paper's simulations have no offsets, and take the learning rate of its Table H.1.
+_PAPER = CONFIG | {"trial_locked": False, "learning_rate": 0.005, "patience": 5}
 
 DEFAULTS, PAPER, EXACT = "Free loadings", "Paper's settings", "Exact Kalman"
 METHODS: dict[str, dict[str, Any]] = {

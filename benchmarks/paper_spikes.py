@@ -9,12 +9,13 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from paper_setup import METHODS, PAPER, build
+from paper_setup import CONFIG
 from peers import run_peer
 from protocols import read_split
 from readout import read_out
 from tables import print_table
 
+from cassm_torch import CASSM
 from cassm_torch.evaluation.metrics import bits_per_spike
 
 
@@ -22,8 +23,8 @@ def rows(paths: list[Path], epochs: int) -> Iterator[dict[str, str]]:
     for path in paths:
         train, test, hidden, bin_size = read_split(path)
         seen = {"train": train[..., ~hidden], "test": test[..., ~hidden]}
-        model = build(PAPER).fit(seen["train"], bin_size)
-        options = [f"--actions={METHODS[PAPER]['n_actions']}", f"--bin-size={bin_size}"]
+        model = CASSM(**CONFIG).fit(seen["train"], bin_size)
+        options = [f"--actions={CONFIG['n_actions']}", f"--bin-size={bin_size}"]
         signals = {
             "`model=paper`": {name: np.sqrt(model.smooth(y).mean) for name, y in seen.items()},
             "`cassm` 0.2.0": run_peer("peer_cassm.py", seen, *options, f"--epochs={epochs}"),

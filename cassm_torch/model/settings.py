@@ -83,6 +83,6 @@ class Sizes:
     # Windows in a training step. A run of format 1 has 0: its batches are as large as was asked,
     # and only its validation loss tells when to stop.
     step_windows: int = 0
-    count_sites: str = "joint"  # how format 1 smooths counts; see `PoissonEngine`
+    sites: str = "joint"  # as format 1 smooths counts and scattered gaps; new fits have "separate"
     masking: float = 1.0  # scales the share of the neurons that a network's training hides
     exposure: float = 1.0  # how often a network takes each window of a step, on average

@@ -10,6 +10,7 @@ import torch
 from pytorch_lightning import Trainer
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
+from cassm_torch.data.datamodules import RecordingDataModule
 from cassm_torch.data.sessions import SessionsDataModule
 from cassm_torch.errors import InputError
 from cassm_torch.model.sessions import Sessions
@@ -27,6 +28,8 @@ from cassm_torch.training.module import CASSMModule
 from cassm_torch.training.schedule import Schedule
 from cassm_torch.training.settings import TrainingSettings
 from cassm_torch.training.starting import blueprints, start
+
+_SMALL_STEP_VALUES = 2**18
 
 History = list[dict[str, float]]
 
@@ -70,7 +73,7 @@ def fit_model(
     `joining`, only what is per neuron is learned, and the latents' axes are left to the caller.
     """
     plans, splits = blueprints(settings, data, joining), list(data.sessions.values())
-    with quiet_lightning():
+    with quiet_lightning(), _threads_for(splits):
         if checkpoints is not None:
             callbacks = [*trainer_options.get("callbacks", []), checkpoints]
             trainer_options = {**trainer_options, "callbacks": callbacks}
@@ -152,6 +155,18 @@ def _trainer(training: TrainingSettings, options: Mapping[str, Any], *, progress
         )
     except (MisconfigurationException, TypeError, ValueError) as error:
         raise InputError(f"The trainer settings can't be used: {error}") from None
+
+
+@contextmanager
+def _threads_for(splits: list[RecordingDataModule]) -> Iterator[None]:
+    """Small steps gain nothing from a second thread, and stall on it when the cores are busy."""
+    before = torch.get_num_threads()
+    size = max(data.batch_size * data.train_windows.size * data.train.shape[2] for data in splits)
+    torch.set_num_threads(1 if size <= _SMALL_STEP_VALUES else before)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
 
 
 @contextmanager

@@ -137,7 +137,7 @@ def _blueprint(settings: ModelSettings, data: RecordingDataModule) -> Blueprint:
         conditions=tuple(sorted(set(names))),
         n_inputs=0 if recording.inputs is None else recording.inputs.shape[2],
         step_windows=step_windows,
-        count_sites="separate",
+        sites="separate",
         exposure=min(max(_STEP_BINS / (step_windows * data.train_windows.size), 0.25), 4.0),
     )
     return Blueprint(resolve(settings, recording), sizes, data)

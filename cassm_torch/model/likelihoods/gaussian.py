@@ -19,6 +19,7 @@ from cassm_torch.inference.gaps import TrialGroup
 from cassm_torch.inference.lazy_data import to_tensor
 from cassm_torch.inference.protocol import Inferred
 from cassm_torch.inference.sampling import standard_normal
+from cassm_torch.inference.scattered import ScatteredEngines
 from cassm_torch.inference.separable import SeparableModel
 from cassm_torch.model.footprint import Job
 from cassm_torch.model.likelihoods.base import Likelihood
@@ -32,6 +33,8 @@ from cassm_torch.operators.precision import full_precision
 logger = logging.getLogger(__name__)
 
 _LARGEST_RATIO = 100.0  # of a squared residual to its variance: ten deviations are an outlier
+_SEPARABLE = "loadings", "diagonal", "separate"
+_NEURONS_A_MODE = 4  # with fewer, gaps couple the modes too much, and the general engine is quick
 _NOTICEABLE = 0.05  # less inflation moves the coverage of a 95% interval by under 0.6%
 
 
@@ -131,7 +134,12 @@ class GaussianModel(StateSpaceModel):
         policy = self.policy(model.spatial, model.noise_at(0))
         # The general engine pays for its rank in every bin, so it keeps the least.
         order = len(model.temporal.stationary(self.device))
-        kind = ImputingEngines if for_scoring and self.settings.noise == "diagonal" else Engines
+        kind = Engines
+        if for_scoring and self.settings.noise == "diagonal":
+            kind = ImputingEngines
+        elif (self.settings.policy, self.settings.noise, self.sizes.sites) == _SEPARABLE:
+            many = self.sizes.n_neurons >= _NEURONS_A_MODE * self.n_actions
+            kind = ScatteredEngines if many else Engines
         return kind(model, policy, rank=policy.shape[-1] * order)
 
     def calibrate(self, training: Batches, validation: Batches, places: np.ndarray | None) -> None:

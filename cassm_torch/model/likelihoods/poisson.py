@@ -167,7 +167,7 @@ class PoissonModel(StateSpaceModel):
             skipped = (spatial.diagonal() - loadings.square().sum(1)).clamp(min=0)
             patterns = rate.new_zeros(0, loadings.shape[1], 0)
         modes = PoissonModes(loadings, skipped, rate, temporal, self.sizes.bin_size, patterns)
-        return PoissonEngine(modes, "typical" if for_scoring else self.sizes.count_sites)
+        return PoissonEngine(modes, "typical" if for_scoring else self.sizes.sites)
 
     def finish_start(
         self, batches: Batches, components: Tensor, generator: torch.Generator
