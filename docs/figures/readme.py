@@ -9,7 +9,7 @@ from cassm_torch.data.lorenz import simulate_lorenz
 from cassm_torch.evaluation.plots import plot_latents, plot_rates
 
 data = simulate_lorenz(n_neurons=100)
-posterior = CASSM(likelihood="poisson").fit(data.train).smooth(data.test)
+posterior = CASSM().fit(data.train).smooth(data.test)
 
 figure = Figure(figsize=(11, 3.1), layout="constrained")
 counts, rates, latents = figure.subplots(1, 3, width_ratios=[1, 1.25, 1])
