@@ -1,5 +1,174 @@
 """What the estimator says about a recording beyond its posterior."""
 
+import logging
+import os
+from dataclasses import asdict, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from cassm_torch.data.readers.objects import as_recording
+from cassm_torch.data.recording import Recording
+from cassm_torch.errors import InputError
+from cassm_torch.evaluation.behaviour import Decoding, checked_target, decode
+from cassm_torch.evaluation.fitted import Fitted
+from cassm_torch.evaluation.report.findings import Evidence, Findings
+from cassm_torch.evaluation.scoring import co_smoothing_name, hidden_scores, split_of_recording
+
 
 class Analyses:
-    """A base of `CASSM`."""
+    """A base of `CASSM`. In a model of several sessions, `session` names that of the data."""
+
+    def score(
+        self: Any,
+        y: Any,
+        target: None = None,
+        *,
+        conditions: Any = None,
+        inputs: Any = None,
+        session: str | None = None,
+    ) -> float:
+        """Co-smoothing: how well every fourth neuron is predicted from the others.
+
+        It is in bits per spike for counts, and otherwise R². Higher is better, and each neuron's
+        mean scores 0. It is NaN without a spike or any variance. `target` is for scikit-learn.
+        """
+        model = self if session is None else self.session(session)
+        if target is not None:
+            raise InputError(
+                "score takes no targets. Give conditions= or inputs= by name, or call decode."
+            )
+        fitted, recording = describe(model), model._checked(y, conditions, inputs)
+        scores = hidden_scores(fitted, split_of_recording(recording)).scores
+        if not scores:
+            raise InputError(
+                "Every fourth neuron is scored, and all of those are NaN. Give their values too."
+            )
+        return scores[co_smoothing_name(fitted.counts)]
+
+    def decode(
+        self: Any,
+        recording: Recording,
+        target: str | None = None,
+        *,
+        lag: float | None = None,
+        band_trials: Any = None,
+        n_samples: int = 40,
+        level: float = 0.95,
+        session: str | None = None,
+    ) -> Decoding:
+        """Decode linearly from the denoised activity, and from the smoothed data beside it.
+
+        Five folds of trials cross-validate it, or of contiguous stretches if there are fewer
+        trials. The model isn't told the conditions if they are the target, or if `recording` has
+        none.
+
+        Args:
+            target: A name in `recording.behaviour`, or "conditions". None takes the only behaviour.
+            lag: Seconds by which the behaviour follows the activity, rounded to bins. None
+                chooses it on the training folds.
+            band_trials: The trials that get bands, as indices, a mask or a slice. None takes up
+                to three, as far as they are small enough to sample quickly.
+            n_samples: The posterior samples behind a band.
+            level: The share of them that it holds.
+        """
+        model = self if session is None else self.session(session)
+        fitted = describe(model)
+        recording = as_recording(recording, bin_size=model.module.sizes.bin_size)
+        checked = _without_conditions(model._checked, model.module.sizes, recording)
+        return decode(
+            fitted,
+            replace(checked, conditions=recording.conditions),
+            target,
+            lag=lag,
+            band_trials=band_trials,
+            n_samples=n_samples,
+            level=level,
+        )
+
+    def report(
+        self: Any,
+        recording: Any,
+        path: str | os.PathLike[str],
+        *,
+        train: Any = None,
+        decode: str | None = None,
+        session: str | None = None,
+    ) -> None:
+        """Write one HTML page on `recording`, which should hold trials that the fit never saw.
+
+        The smoothing baseline is fitted to the training trials `train`, or else to `recording` by
+        cross-validation. `decode` is a target of `decode`; None takes the first behaviour, if any.
+        """
+        model = self if session is None else self.session(session)
+        if not isinstance(path, str | os.PathLike):
+            raise InputError('path is not the name of a file. Call report(recording, "fit.html").')
+        fitted, recording = describe(model), model._checked(recording)
+        if train is not None:
+            train = _without_conditions(model._checked, model.module.sizes, train)
+        evidence = _evidence(fitted, recording, train, decode)
+        settings = asdict(model.module.settings) | asdict(model.training)
+        Findings(fitted, evidence).write(
+            path,
+            "CASSM report" if session is None else f"CASSM report: {session}",
+            f"{extent(recording)}, denoised with the {fitted.likelihood} likelihood.",
+            "\n".join(f"{name}: {value}" for name, value in settings.items()),
+        )
+
+
+def describe(model: Any) -> Fitted:
+    """What `evaluation` may know of a fitted `CASSM` of one session."""
+    module = model.module
+    return Fitted(
+        model.smooth,
+        smooth_unlabelled=partial(_without_conditions, model.smooth, module.sizes),
+        conditions=tuple(module.sizes.conditions),
+        likelihood=module.settings.likelihood,
+        counts=module.counts,
+        aligned=module.sizes.n_time_functions > 0,
+        n_actions=module.n_actions,
+        free_loadings=module.settings.prior == "loadings",
+        training_mean=module.likelihood.training_mean.cpu().numpy(),
+        loadings=model.loadings,
+        coordinates=model.coordinates,
+        history=model.history,
+        max_epochs=model.training.max_epochs,
+    )
+
+
+def extent(recording: Recording) -> str:
+    n_trials, n_bins, n_neurons = recording.values.shape
+    return (
+        f"{n_neurons:,} neurons in {n_trials:,} trial{'s' * (n_trials > 1)} of {n_bins:,} bins "
+        f"of {1000 * recording.bin_size:g} ms"
+    )
+
+
+def _evidence(
+    model: Fitted, recording: Recording, train: Recording | None, target: str | None
+) -> Evidence:
+    if target is not None:
+        checked_target(recording, target)
+    # Whether the fit saw these trials isn't known, whatever `train` holds.
+    split = split_of_recording(recording, train)._replace(kind="given")
+    scores, example = hidden_scores(model, split, model.training_mean[split.hidden])
+    posterior = model.smooth(recording)
+    decoding = None if target is None else decode(model, recording, target, posterior=posterior)
+    return Evidence(recording, posterior, scores, split, example, decoding=decoding)
+
+
+def _without_conditions(method: Any, sizes: Any, y: Any) -> Any:
+    """Call `method` with a label that wasn't in the fit, so each trial gets the common mean."""
+    recording = as_recording(y, bin_size=sizes.bin_size)
+    unknown = max(sizes.conditions, key=len, default="") + "?"
+    logger = logging.getLogger("cassm_torch.estimator")
+
+    def is_news(record: logging.LogRecord) -> bool:
+        return record.args != ([unknown],)
+
+    logger.addFilter(is_news)
+    try:
+        return method(replace(recording, conditions=np.full(len(recording.values), unknown)))
+    finally:
+        logger.removeFilter(is_news)

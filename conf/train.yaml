@@ -11,5 +11,6 @@ defaults:
 
 seed: 0
 report: true  # whether to write report.html
+decode: null  # a name in data.behaviour, or conditions, to decode and score
 # Unset, it is a folder under runs/ that is named after the settings.
 output_dir: null

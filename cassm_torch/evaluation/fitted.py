@@ -8,6 +8,9 @@ import numpy as np
 
 class Fitted(NamedTuple):
     smooth: Callable[[Any], Any]  # from a recording to its posterior
+    smooth_unlabelled: Callable[[Any], Any]  # the same, not told the trials' conditions
+    conditions: tuple[str, ...]  # those that have a mean of their own
+    likelihood: str
     counts: bool
     aligned: bool  # whether its mean follows the time in the trial
     n_actions: int

@@ -71,7 +71,7 @@ def plot_rates(
     ax.fill_between(time, lower, upper, color=COLOURS[0], alpha=0.25, lw=0, label=f"{level:.0%}")
     if truth is not None:
         ax.plot(time, trace("truth", truth), "--", color=COLOURS[1], label="Truth", zorder=4)
-    _label(ax, "Time (s)", "Rate (spikes/s)" if counts else f"Activity ({_plain(unit)})")
+    _label(ax, "Time (s)", "Rate (spikes/s)" if counts else f"Activity ({plain_name(unit)})")
     _legend(ax)
 
 
@@ -95,7 +95,7 @@ def plot_latents(
     if labels.shape != (len(values),):
         raise InputError(f"conditions has the shape {labels.shape}. Give {len(values)} labels.")
     names, groups = np.unique(labels, return_inverse=True)
-    colours = _colours(len(names))
+    colours = colours_for(len(names))
     for trial in evenly_spaced(len(values), _MOST_TRIALS):
         alpha = 0.2 if conditions is not None else max(0.45, 1 / len(values))
         colour = colours[groups[trial]]
@@ -107,7 +107,7 @@ def plot_latents(
         ax.plot(*mean.T, "o-", color=colours[group], ms=5, markevery=[0], label=names[group])
     if len(names) <= len(COLOURS):
         # Labels that are passed outright may start with an underscore.
-        _legend(ax, ax.lines[-len(names) :], [_plain(name) for name in names])
+        _legend(ax, ax.lines[-len(names) :], [plain_name(name) for name in names])
     else:
         from matplotlib.cm import ScalarMappable
         from matplotlib.colors import ListedColormap, NoNorm
@@ -115,7 +115,7 @@ def plot_latents(
         scale = ScalarMappable(NoNorm(0, len(names) - 1), ListedColormap(colours))
         ticks = evenly_spaced(len(names), 10)
         bar = ax.figure.colorbar(scale, ax=ax, label="Condition")
-        bar.set_ticks(ticks.tolist(), labels=[_plain(name) for name in names[ticks]])
+        bar.set_ticks(ticks.tolist(), labels=[plain_name(name) for name in names[ticks]])
 
 
 def plot_calibration(
@@ -135,7 +135,7 @@ def plot_calibration(
         marker="os^Dv"[index % 5],
         markersize=4,
         color=COLOURS[index % len(COLOURS)],
-        label=_plain(label or ("Data" if predictive else "True rates")),
+        label=plain_name(label or ("Data" if predictive else "True rates")),
     )
     _label(ax, "Level of the interval (%)", "Values inside (%)")
     ax.set_yticks(range(0, 101, 20))
@@ -156,7 +156,7 @@ def plot_coordinates(
     Above 20,000 neurons, hexagons show the mean value, or else the number of neurons.
     """
     points = _array("coordinates", coordinates, "neuron", "dimension")
-    names = [f"Coordinate {dimension + 1} ({_plain(unit)})" for dimension in dimensions]
+    names = [f"Coordinate {dimension + 1} ({plain_name(unit)})" for dimension in dimensions]
     if points.shape[1] == 1:
         points, names[1] = np.column_stack([points, np.arange(len(points))]), "Neuron"
     x, y = _columns("dimensions", points, dimensions).T
@@ -174,7 +174,7 @@ def plot_coordinates(
         style |= {"edgecolors": _GREY, "linewidths": 0.3 * (size > 8)}
         drawn = ax.scatter(x, y, size, COLOURS[0] if values is None else values, **style)
     if values is not None or len(x) > _MOST_POINTS:
-        ax.figure.colorbar(drawn, ax=ax, label="Neurons" if values is None else _plain(label))
+        ax.figure.colorbar(drawn, ax=ax, label="Neurons" if values is None else plain_name(label))
     _label(ax, *names)
 
 
@@ -196,7 +196,7 @@ def plot_loadings(ax: Axes, loadings: Any) -> None:
 
 
 def plot_training(ax: Axes, history: Sequence[Mapping[str, float]]) -> None:
-    """The losses of each epoch in `CASSM.history`."""
+    """The latent model's losses in each epoch of `CASSM.history`."""
     epochs = [row["epoch"] + 1 for row in history]
     curves = (("train_loss", "Training", ".-"), ("val_loss", "Validation", ".--"))
     for (key, name, style), colour in zip(curves, COLOURS, strict=False):
@@ -232,7 +232,7 @@ def plot_decoding(
         ax.plot(time, measured, "--", color="black", label="Measured")
     ax.plot(time, draws.mean(0), color=COLOURS[0], label="Decoded")
     ax.fill_between(time, lower, upper, color=COLOURS[0], alpha=0.25, lw=0, label=f"{level:.0%}")
-    _label(ax, "Time (s)", _plain(label))
+    _label(ax, "Time (s)", plain_name(label))
     _legend(ax)
 
 
@@ -258,7 +258,7 @@ def plot_actions(
     ax.set_xscale("log")
     ax.set_xticks(actions, [f"{count:g}" for count in actions])
     ax.minorticks_off()
-    _label(ax, "Number of actions", _plain(label))
+    _label(ax, "Number of actions", plain_name(label))
     if shares is not None:
         twin: Any = ax.twinx()
         draw(twin, "shares", shares, 100, "s--", COLOURS[1])
@@ -287,14 +287,14 @@ def _columns(name: str, values: np.ndarray, pair: tuple[int, int]) -> np.ndarray
     return values[..., list(pair)]
 
 
-def _plain(name: object) -> str:
+def plain_name(name: object, longest: int = _LONGEST_NAME) -> str:
     """A name that fits a figure, and that matplotlib won't parse."""
     text = "".join(letter if letter.isprintable() else " " for letter in str(name))
-    text = text if len(text) <= _LONGEST_NAME else text[: _LONGEST_NAME - 1] + "…"
+    text = text if len(text) <= longest else text[: longest - 1] + "…"
     return text.replace("$", r"\$")
 
 
-def _colours(count: int) -> list[Any]:
+def colours_for(count: int) -> list[Any]:
     from matplotlib import colormaps
 
     few = count <= len(COLOURS)

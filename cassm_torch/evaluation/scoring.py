@@ -1,81 +1,146 @@
 """Score a fitted model on trials that it wasn't trained on, a block of values at a time."""
 
 import math
-from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy.special import gammaln, xlogy
 
-from cassm_torch.data.batches import read_batch
+from cassm_torch.data.batches import Windows, read_batch
 from cassm_torch.data.datamodules import RecordingDataModule
 from cassm_torch.data.readers.objects import as_recording
 from cassm_torch.data.recording import Recording
 from cassm_torch.data.stored import StoredArray
 from cassm_torch.evaluation.baselines import best_smoothing_error
+from cassm_torch.evaluation.excerpt import read_block
 from cassm_torch.evaluation.fitted import Fitted, hidden_neurons
 from cassm_torch.evaluation.metrics import coverage, gaussian_nll, mean_squared_error, poisson_nll
 
 _BLOCK_VALUES = 2**23
 
 
-def score(model: Fitted, data: RecordingDataModule) -> dict[str, float]:
-    """Scores on the test trials or, where there are none, on the validation data."""
-    test = data.test
-    scores: dict[str, float] = {"n_test_trials": 0 if test is None else len(test.values)}
-    scores |= _hidden_neuron_scores(model, data)
-    if test is not None and data.test_rates is not None:
-        posterior = model.smooth(test)
-        error = mean_squared_error(posterior.mean, data.test_rates)
-        scores["relative_error"] = error / best_smoothing_error(test.values, data.test_rates)
-        lower, upper = posterior.interval(0.95)
-        scores["coverage"] = coverage(lower, upper, data.test_rates)
-    return scores
+class Split(NamedTuple):
+    """The neurons and data that are scored, and the data that a baseline may learn from."""
+
+    parts: Callable[[], Iterable[Recording]]
+    hidden: Bool[np.ndarray, " neuron"]
+    kind: str  # "test", "validation", "training", or "given" if nothing is known of them
+    train: Recording | None = None
+    windows: Windows | None = None  # of `train`; None for all
 
 
-def _hidden_neuron_scores(model: Fitted, data: RecordingDataModule) -> dict[str, float]:
-    """Hide every fourth neuron, and predict it from the others."""
-    hidden, counts = hidden_neurons(data.train.values.shape[2]), model.counts
-    baseline = _training_mean(data, hidden)
-    sums: dict[str, float] = defaultdict(float)
-    n_seen, totals = np.zeros((2, hidden.sum()))
-    baseline_error = log_factorials = 0.0
-    for posterior, truth in _hidden_blocks(model, data, hidden):
-        seen = (~np.isnan(truth)).sum((0, 1))
+def split_of_recording(recording: Recording, train: Recording | None = None) -> Split:
+    n_trials, n_bins, n_neurons = recording.values.shape
+    groups = _groups(n_trials, n_bins * n_neurons)
+    kind = "given" if train is None else "test"
+    return Split(lambda: map(recording.take, groups), hidden_neurons(n_neurons), kind, train)
+
+
+def split_of_run(model: Fitted, data: RecordingDataModule) -> Split:
+    """The test trials or, where there are none, the validation data."""
+    if data.test is not None:
+        return split_of_recording(data.test, data.train)
+    return Split(
+        lambda: _validation_parts(model, data),
+        hidden_neurons(data.train.values.shape[2]),
+        "validation" if data.holds_out_validation else "training",
+        data.train,
+        data.train_windows,
+    )
+
+
+class Tally:
+    """Sums over blocks of predictions, whoever made them. Neurons are on the last axis."""
+
+    def __init__(self, n_hidden: int, counts: bool) -> None:
+        self.counts, self.error, self.nll, self._log_factorials = counts, 0.0, 0.0, 0.0
+        self.n_seen, self._mean, self._spread = np.zeros((3, n_hidden))
+
+    def add(self, predicted: np.ndarray, truth: np.ndarray) -> None:
+        rows = truth.reshape(-1, truth.shape[-1])
+        seen = (~np.isnan(rows)).sum(0)
         if not seen.any():
+            return
+        self.error += seen.sum() * mean_squared_error(predicted, truth)
+        if self.counts:
+            self.nll += seen.sum() * poisson_nll(predicted, truth)
+            self._log_factorials += np.nansum(gammaln(truth + 1))
+        # Chan's update: raw squares would lose a small signal on a large offset.
+        mean = np.nansum(rows, 0) / np.maximum(seen, 1)
+        share, gap = seen / np.maximum(self.n_seen + seen, 1), mean - self._mean
+        self._spread += np.nansum((rows - mean) ** 2, 0) + gap**2 * self.n_seen * share
+        self._mean += gap * share
+        self.n_seen += seen
+
+    def error_of(self, constant: Float[np.ndarray, " hidden"]) -> float:
+        """The summed squared error of one value for each neuron."""
+        return float(np.sum(self._spread + self.n_seen * (self._mean - constant) ** 2))
+
+    def co_smoothing(self) -> float:
+        """Bits per spike, or else R². Both compare with each neuron's mean over all blocks."""
+        if not self.counts:
+            return 1 - _ratio(self.error, self._spread.sum())
+        totals = self.n_seen * self._mean
+        null = self._log_factorials + np.sum(totals - xlogy(totals, self._mean))
+        return _ratio(null - self.nll, totals.sum() * math.log(2))
+
+
+class HiddenScores(NamedTuple):
+    scores: dict[str, float]  # empty if no hidden neuron has a value
+    example: tuple[Any, np.ndarray] | None  # the posterior of a block of hidden values, and those
+
+
+def co_smoothing_name(counts: bool) -> str:
+    return "co_bps" if counts else "co_r2"
+
+
+def hidden_scores(model: Fitted, split: Split, mean: np.ndarray | None = None) -> HiddenScores:
+    """Hide some neurons, and predict them from the others.
+
+    `mean` is their training mean. Without it, only the co-smoothing score is worked out.
+    """
+    tally, example = Tally(int(split.hidden.sum()), model.counts), None
+    covered = gaussian = 0.0
+    for posterior, truth in _hidden_blocks(model, split):
+        if not (n_seen := np.count_nonzero(~np.isnan(truth))):
             continue
-        n_seen += seen
-        totals += np.nansum(truth, (0, 1))
-        baseline_error += np.nansum((truth - baseline) ** 2)
-        if counts:
-            nll = poisson_nll(posterior.mean, truth)
-            log_factorials += np.nansum(gammaln(truth + 1))
-        else:
-            nll = gaussian_nll(posterior.mean, posterior.predictive_variance, truth)
-        lower, upper = posterior.interval(0.95, predictive=True)
-        sums["hidden_mse"] += seen.sum() * mean_squared_error(posterior.mean, truth)
-        sums["hidden_coverage"] += seen.sum() * coverage(lower, upper, truth)
-        sums["hidden_nll"] += seen.sum() * nll
-    if not sums:
-        return {}
-    scores = {name: _ratio(total, n_seen.sum()) for name, total in sums.items()}
-    scores["hidden_relative_error"] = _ratio(sums["hidden_mse"], baseline_error)
-    if counts:
-        # Bits per spike compare with each neuron's mean over all blocks, not within each.
-        null = log_factorials + np.sum(totals - xlogy(totals, totals / np.maximum(n_seen, 1)))
-        scores["co_bps"] = _ratio(null - sums["hidden_nll"], totals.sum() * math.log(2))
-    return scores
+        example = example or (posterior, truth)
+        tally.add(posterior.mean, truth)
+        if mean is not None:
+            lower, upper = posterior.interval(0.95, predictive=True)
+            covered += n_seen * coverage(lower, upper, truth)
+            if not model.counts:
+                variance = posterior.predictive_variance
+                gaussian += n_seen * gaussian_nll(posterior.mean, variance, truth)
+    if example is None:
+        return HiddenScores({}, None)
+    scores, total = {}, tally.n_seen.sum()
+    if mean is not None:
+        scores = {
+            "hidden_mse": _ratio(tally.error, total),
+            "hidden_coverage": _ratio(covered, total),
+            "hidden_nll": _ratio(tally.nll if model.counts else gaussian, total),
+            "hidden_relative_error": _ratio(tally.error, tally.error_of(mean)),
+        }
+    return HiddenScores(scores | {co_smoothing_name(model.counts): tally.co_smoothing()}, example)
+
+
+def true_rate_scores(posterior: Any, test: Recording, rates: np.ndarray) -> dict[str, float]:
+    """For simulations. `posterior` is that of `test`, with no neuron hidden."""
+    error = mean_squared_error(posterior.mean, rates) / best_smoothing_error(test.values, rates)
+    lower, upper = posterior.interval(0.95)
+    return {"relative_error": error, "coverage": coverage(lower, upper, rates)}
 
 
 def _ratio(numerator: float, denominator: float) -> float:
     return float(numerator / denominator) if denominator > 0 else math.nan
 
 
-def _training_mean(
+def training_mean(
     data: RecordingDataModule, neurons: Bool[np.ndarray, " neuron"]
 ) -> Float[np.ndarray, " chosen"]:
     """A neuron that was never observed gets the mean of the others."""
@@ -92,24 +157,21 @@ def _training_mean(
 
 
 def _hidden_blocks(
-    model: Fitted, data: RecordingDataModule, hidden: Bool[np.ndarray, " neuron"]
+    model: Fitted, split: Split
 ) -> Iterator[tuple[Any, Float[np.ndarray, "trial time hidden"]]]:
     """Predictions of the hidden neurons, with their values. Each trial is smoothed whole."""
-    for part in _scored_parts(model, data):
+    hidden = split.hidden
+    for part in split.parts():
         n_trials, n_bins, n_neurons = part.values.shape
         posterior = model.smooth(replace(part, values=StoredArray.of(_Masked(part.values, hidden))))
         step = max(1, _BLOCK_VALUES // (n_trials * n_neurons))
         for start in range(0, n_bins, step):
             bins = slice(start, start + step)
-            truth = np.stack([part.values[trial, bins][:, hidden] for trial in range(n_trials)])
+            truth = read_block(part.values, slice(None), bins)[..., hidden]
             yield posterior.select(bins=bins, neurons=hidden), truth.astype(float)
 
 
-def _scored_parts(model: Fitted, data: RecordingDataModule) -> Iterator[Recording]:
-    if data.test is not None:
-        n_trials, n_bins, n_neurons = data.test.values.shape
-        yield from map(data.test.take, _groups(n_trials, n_bins * n_neurons))
-        return
+def _validation_parts(model: Fitted, data: RecordingDataModule) -> Iterator[Recording]:
     windows = data.validation_windows
     # Windows that don't start their trial would be out of step with a trial-locked mean.
     aligned = windows.take(windows.starts == 0)

@@ -1,16 +1,33 @@
 """What a run leaves of one recording: its scores, predictions and report."""
 
+import logging
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from cassm_torch.analyses import describe
 from cassm_torch.data.datamodules import RecordingDataModule
 from cassm_torch.data.nlb.datamodule import NLBDataModule
 from cassm_torch.estimator import CASSM
+from cassm_torch.evaluation import scoring
+from cassm_torch.evaluation.behaviour import checked_target, decode
+from cassm_torch.evaluation.report.findings import SURVIVED, Evidence
 from cassm_torch.evaluation.report.page import Picture
-from cassm_torch.evaluation.scoring import score
 from cassm_torch.runs.nlb import submit
-from cassm_torch.runs.report import describe, write_report
+from cassm_torch.runs.report import write_report
+
+logger = logging.getLogger(__name__)
+
+
+def decoding_target(data: RecordingDataModule, settings: Mapping[str, Any]) -> str | None:
+    """What the run is to decode, if anything. Called before the fit, it finds a mistake early."""
+    target = settings.get("decode")
+    if target is None or target is False:
+        return None
+    return checked_target(data.whole, None if target is True else str(target))
 
 
 def write_results(
@@ -21,13 +38,40 @@ def write_results(
     settings: dict[str, Any],
 ) -> tuple[dict[str, float], list[Picture]]:
     """`metrics` are those of the fit. Returns the scores, and the report's figures."""
+    fitted, target, whole = describe(model), decoding_target(data, settings), data.whole
+    split = example = decoding = None
     if isinstance(data, NLBDataModule):
         scores = submit(model, data, folder / "submission.h5")
     else:
-        scores = score(describe(model), data)
-    model.smooth(data.whole).save(folder / "predictions.h5")
+        split = scoring.split_of_run(fitted, data)
+        mean = scoring.training_mean(data, split.hidden)
+        scores, example = scoring.hidden_scores(fitted, split, mean)
+        scores = {"n_test_trials": 0 if data.test is None else len(data.test.values), **scores}
+    posterior = model.smooth(whole)
+    posterior.save(folder / "predictions.h5")
+    rates = data.test_rates if whole is data.test else None
+    if rates is not None:
+        # A selection, so that the expanded arrays are freed afterwards.
+        scores |= scoring.true_rate_scores(posterior.select(), whole, rates)
+    if target is not None:
+        try:
+            decoding = decode(fitted, whole, target, posterior=posterior)
+            scores |= decoding.metrics()
+        except SURVIVED as error:
+            logger.warning("There are no scores of decoding %s: %s", target, error)
     if not settings["report"]:
         return scores, []
-    return scores, write_report(
-        folder / "report.html", model, data, {**metrics, **scores}, settings
-    )
+    if isinstance(data, NLBDataModule) and data.targets is not None:
+        split, truth = _benchmark_split(data, data.targets["eval_spikes_heldout"])
+        example = posterior.select(neurons=split.hidden), truth
+    evidence = Evidence(whole, posterior, {**scores, **metrics}, split, example, rates, decoding)
+    return scores, write_report(folder / "report.html", fitted, data, evidence, settings)
+
+
+def _benchmark_split(data: NLBDataModule, spikes: np.ndarray) -> tuple[scoring.Split, np.ndarray]:
+    """The benchmark's own held-out neurons, which come last, and their values."""
+    values = data.whole.values.copy()
+    hidden = np.arange(values.shape[2]) >= values.shape[2] - spikes.shape[2]
+    values[:, : spikes.shape[1], hidden] = spikes
+    split = scoring.split_of_recording(replace(data.whole, values=values), data.train)
+    return split._replace(hidden=hidden), values[..., hidden]

@@ -12,7 +12,6 @@ from scipy.stats import norm
 from cassm_torch.errors import InputError
 from cassm_torch.evaluation import plots
 from cassm_torch.evaluation.plots_coverage import coverage_curve
-from cassm_torch.evaluation.report.baselines import component_regression
 
 
 class Normal:
@@ -102,10 +101,3 @@ def test_many_neurons_are_summarised():
 def test_a_wrong_shape_is_named(ax, plot, arguments, cure):
     with pytest.raises(InputError, match=cure):
         plot(ax, *arguments)
-
-
-def test_the_regression_baseline_recovers_a_linear_map():
-    rng = np.random.default_rng(0)
-    values = rng.normal(size=(4, 30, 2)) @ rng.normal(size=(2, 9)) + 3
-    predict = component_regression(values[:3, :, :6], values[:3, :, 6:], 2)
-    np.testing.assert_allclose(predict(values[3:, :, :6]), values[3:, :, 6:])

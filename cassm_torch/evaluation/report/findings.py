@@ -1,105 +1,295 @@
-"""What a report says of a fit: its baselines, its warnings and its figures."""
+"""What a report says of a fit: its figures, its scores beside their baselines, and its warnings."""
 
-from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
+import logging
+import math
+import os
+from collections.abc import Callable, Iterable, Mapping
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
-from cassm_torch.data.datamodules import RecordingDataModule
+from cassm_torch.data.batches import training_windows
+from cassm_torch.data.recording import Recording
 from cassm_torch.evaluation import plots
-from cassm_torch.evaluation.baselines import best_smoothing_error
-from cassm_torch.evaluation.fitted import Fitted, hidden_neurons
-from cassm_torch.evaluation.metrics import bits_per_spike, mean_squared_error
+from cassm_torch.evaluation.behaviour import Decoding, decode
+from cassm_torch.evaluation.excerpt import bins_that_fit, read_block
+from cassm_torch.evaluation.fitted import Fitted
 from cassm_torch.evaluation.plots import evenly_spaced
 from cassm_torch.evaluation.plots_coverage import coverage_curve
-from cassm_torch.evaluation.report.baselines import component_regression
-from cassm_torch.evaluation.report.excerpt import Excerpt, scored_excerpt, training_excerpt
-from cassm_torch.evaluation.report.page import Picture, Table, draw_png
+from cassm_torch.evaluation.readout import SmoothingBaseline
+from cassm_torch.evaluation.report import figures, words
+from cassm_torch.evaluation.report.latents import timescales, variance_shares
+from cassm_torch.evaluation.report.page import Picture, Section, draw_png, figure_png, report_html
+from cassm_torch.evaluation.ridge import N_FOLDS
+from cassm_torch.evaluation.scoring import Split, Tally, co_smoothing_name
+from cassm_torch.files import atomic_path
 
-_SCORED_VALUES, _SOURCE_NEURONS = 50_000, 750
-_PCA_COMPONENTS, _PCA_SECONDS = 10, 0.05
-_DECODED_VALUES, _N_SAMPLES = 2**18, 40
-_LAST_EPOCHS, _STILL_IMPROVING = 5, 2e-4
+logger = logging.getLogger(__name__)
+
+# A figure that can't be made must not cost a finished fit its scores.
+SURVIVED = (ValueError, ArithmeticError, MemoryError, torch.OutOfMemoryError)
+_SHOWN_NEURONS, _SHOWN_BINS, _SHOWN_TRIALS = 200, 400, 4
+_SHOWN_LATENTS, _LATENT_TRIALS, _LATENT_BINS, _MEASURED_BINS = 6, 500, 1000, 200_000
+_CALIBRATED_VALUES = 50_000
 _COVERAGE = (0.9, 0.985)  # what is tolerated of 95% intervals
 _LARGE_SHARE = 0.5
-_UNUSED = 0.005  # of the first latent's standard deviation
+_UNUSED = 0.005**2  # of the first latent's variance
+_SCORED_ON = {
+    "test": "the test trials",
+    "validation": "the validation data",
+    "training": "the training data",
+    "given": "these trials",
+}
+
+
+class Evidence(NamedTuple):
+    """What is known of a fit before its report. The report scores the model no second time."""
+
+    recording: Recording  # what the figures show
+    posterior: Any  # of that recording
+    scores: Mapping[str, float]
+    split: Split | None = None  # what the co-smoothing score is of
+    example: tuple[Any, np.ndarray] | None = None  # see `HiddenScores`
+    true_rates: np.ndarray | None = None
+    decoding: Decoding | None = None  # without it, the report decodes the first behaviour
 
 
 class Findings:
-    """Filled step by step, so that a step that fails leaves what came before it."""
+    """Filled step by step, so that a step that fails leaves the others."""
 
-    def __init__(self, model: Fitted, data: RecordingDataModule) -> None:
-        self.model, self.data = model, data
+    def __init__(self, model: Fitted, evidence: Evidence) -> None:
+        self.model, self.evidence = model, evidence
+        self.recording, self.posterior = evidence.recording, evidence.posterior
         self.cautions: list[str] = []
-        self.tables: list[Table] = []
-        self.pictures: list[Picture] = []
+        headings = ("The population", "Latents", "Decoding", "How good is the fit?", "Checks")
+        self.sections = [Section(heading, [], [], [], []) for heading in headings]
 
     def gather(self) -> None:
-        self._training()
-        scored = scored_excerpt(self.data, trial_locked=self.model.aligned)
-        training = training_excerpt(self.data)
-        if scored.kind == "training":
+        population, latents, decoding, quality, checks = self.sections
+        for step, section in (
+            (self._population, population),
+            (self._latents, latents),
+            (self._decoding, decoding),
+            (self._scores, quality),
+            (self._baseline, quality),
+            (self._neuron, checks),
+            (self._calibration, checks),
+            (self._loadings, checks),
+            (self._training, checks),
+            (self._projections, checks),
+        ):
+            try:
+                step(section)
+            except SURVIVED as error:
+                self.cautions.append(f'"{section.heading}" is incomplete: {error}')
+
+    def write(
+        self, path: str | os.PathLike[str], title: str, summary: str, settings: str
+    ) -> list[Picture]:
+        """Gather, log the warnings, write the page, and return its figures."""
+        self.gather()
+        for caution in self.cautions:
+            logger.warning("%s", caution)
+        page = report_html(
+            title, summary, cautions=self.cautions, sections=self.sections, settings=settings
+        )
+        with atomic_path(path) as temporary:
+            temporary.write_text(page, encoding="utf-8", errors="replace")
+        return [one for section in self.sections for one in section.wide + section.pictures]
+
+    @cached_property
+    def _shown(self) -> tuple[np.ndarray, Any, np.ndarray]:
+        """A few trials, their posterior and their data."""
+        n_trials, n_bins, n_neurons = self.posterior.shape
+        most = min(_SHOWN_BINS, bins_that_fit(n_neurons))
+        trials = evenly_spaced(n_trials, min(_SHOWN_TRIALS, max(1, most // n_bins)))
+        bins = slice(min(most, int((~self.posterior.padding[trials]).sum(1).max())))
+        data = read_block(self.recording.values, trials, bins).astype(float)
+        return trials, self.posterior.select(trials=trials, bins=bins), data
+
+    @cached_property
+    def _courses(self) -> tuple[np.ndarray, np.ndarray]:
+        """Many trials, and their latents, which are NaN in the padding."""
+        n_trials, n_bins, _ = self.posterior.shape
+        trials = evenly_spaced(n_trials, min(_LATENT_TRIALS, max(1, _MEASURED_BINS // n_bins)))
+        part = self.posterior.select(trials=trials, bins=slice(_MEASURED_BINS))
+        return trials, np.where(part.padding[..., None], np.nan, part.latents)
+
+    @cached_property
+    def _shares(self) -> np.ndarray:
+        return variance_shares(self._courses[1])
+
+    def _population(self, section: Section) -> None:
+        trials, posterior, data = self._shown
+        neurons = evenly_spaced(data.shape[2], _SHOWN_NEURONS)
+        draw = partial(
+            figures.draw_population,
+            data=data[..., neurons],
+            rates=posterior.select(neurons=neurons).mean,
+            bin_size=posterior.bin_size,
+        )
+        caption = (
+            f"{len(neurons):,} neurons in trial{'s' * (len(trials) > 1)} "
+            f"{', '.join(map(str, trials))}, sorted so that neighbours are alike. Each neuron has "
+            "one grey scale in both panels, and darker is more active."
+        )
+        section.wide.append(Picture("population", caption, figure_png(draw, (figures.WIDTH, 4.4))))
+
+    def _latents(self, section: Section) -> None:
+        (trials, latents), shares, bin_size = self._courses, self._shares, self.posterior.bin_size
+        in_use = np.flatnonzero(shares >= _UNUSED * shares.max())
+        shown = in_use[:_SHOWN_LATENTS]
+        longest = latents.shape[1] // 2 * bin_size
+        times = [
+            f"{time:.2g} s" if math.isfinite(time) else f"over {longest:.2g} s"
+            for time in timescales(latents[..., shown], bin_size)
+        ]
+        labels = self.recording.conditions
+        draw = partial(
+            figures.draw_latents,
+            latents=latents[:, :_LATENT_BINS, shown],
+            conditions=None if labels is None else labels[trials],
+            titles=[
+                f"Latent {index + 1}: {shares[index]:.0%}, {time}"
+                for index, time in zip(shown, times, strict=True)
+            ],
+            bin_size=bin_size,
+        )
+        section.paragraphs.append(
+            f"Latents are the patterns of activity that neurons share. {len(in_use)} of the "
+            f"model's {len(shares)} are in use, and the first {len(shown)} explain "
+            f"{shares[shown].sum():.0%} of the variance of all of them."
+        )
+        lines = "Single trials." if labels is None else "Each condition's mean ± standard error."
+        if labels is not None and (count := len(set(labels[trials]))) > figures.MOST_CONDITIONS:
+            lines += f" {figures.MOST_CONDITIONS} of the {count} conditions are shown."
+        caption = (
+            f"{lines} Titles give the share of variance explained and the timescale: how long the "
+            "latent's autocorrelation takes to fall to 1/e. Denoising makes it somewhat longer."
+        )
+        inches = figures.WIDTH, 2.7 if len(shown) <= 3 else 4.6
+        section.wide.append(Picture("latents", caption, figure_png(draw, inches)))
+
+    def _decoding(self, section: Section) -> None:
+        decoding, recording = self.evidence.decoding, self.recording
+        if decoding is None:
+            if not recording.behaviour:
+                return
+            name = next(iter(recording.behaviour))
+            decoding = decode(self.model, recording, name, posterior=self.posterior)
+        section.paragraphs.append(
+            f"{words.decoding_words(decoding, self.model.counts)} Both decoders are tuned and "
+            f"fitted on other {'trials' if len(recording.values) >= N_FOLDS else 'stretches'} than "
+            "those that they are scored on."
+        )
+        told = ["condition"] * (bool(self.model.conditions) and decoding.labels is None)
+        if told := told + ["inputs"] * (recording.inputs is not None):
+            section.paragraphs.append(
+                f"The model knows each trial's {' and '.join(told)}, and smoothing doesn't. "
+                "So some of what is decoded may come from there, and not from the neurons."
+            )
+        if decoding.labels is not None:
+            png = draw_png(figures.plot_confusion, decoding)
+            section.pictures.append(Picture("decoding", "Decoded from the model.", png))
+            return
+        draw = partial(figures.draw_behaviour, decoding=decoding, bin_size=recording.bin_size)
+        caption = (
+            "A few trials, end to end. A band holds 95% of what is decoded from posterior samples, "
+            "and leaves out the decoder's own error."
+        )
+        inches = figures.WIDTH, 1.2 + 1.3 * min(decoding.decoded.shape[2], 3)
+        section.wide.append(Picture("decoding", caption, figure_png(draw, inches)))
+
+    def _scores(self, section: Section) -> None:
+        scores, split, counts = self.evidence.scores, self.evidence.split, self.model.counts
+        if (table := words.other_scores(scores, counts)).rows:
+            section.tables.append(table)
+        if split is None or (score := scores.get(co_smoothing_name(counts))) is None:
+            return
+        section.paragraphs.append(
+            f"{split.hidden.sum():,} of the {len(split.hidden):,} neurons were hidden in "
+            f"{_SCORED_ON[split.kind]}, and predicted from the others. The model scores "
+            f"{words.co_smoothing_words(score, counts)}. Higher is better, and 0 is what each "
+            "neuron's mean would score."
+        )
+        if split.kind == "given":
+            section.paragraphs.append(
+                "These may be training data: if the model was fitted to them, its scores are too "
+                "good. Give trials that it has not seen."
+            )
+        if split.kind == "training":
             self.cautions.append(
                 "No data were set aside, so the scores are of the training data, and too good. "
                 "Give more trials, or raise data.validation_fraction."
             )
-        posterior = self.model.smooth(scored.recording)
-        self._calibration(scored, training, posterior)
-        self._actions(scored, posterior)
-        self._rates(scored, posterior)
-        self._structure(scored, posterior)
-        self._decoding(scored, training)
-
-    def _draw(self, name: str, caption: str, plot: Callable[..., None], *a: Any, **k: Any) -> None:
-        self.pictures.append(Picture(name, caption, draw_png(plot, *a, **k)))
-
-    def _training(self) -> None:
-        history = self.model.history
-        scores = [row["val_score"] for row in history]
-        earlier = min(scores[:-_LAST_EPOCHS], default=np.inf)
-        at_limit = len(scores) >= self.model.max_epochs
-        if at_limit and (not scores or earlier - min(scores) > _STILL_IMPROVING):
+        if scores.get("hidden_relative_error", 0) > 1:
             self.cautions.append(
-                f"Not converged: training reached trainer.max_epochs={len(scores)} before the "
-                "validation score had settled. Raise it."
+                "Hidden neurons are predicted no better than by their training mean. "
+                "The neurons may share little, or the bins may be too narrow."
             )
-        if history:
-            caption = f"Training. The model is that of epoch {np.argmin(scores) + 1}, the best."
-            self._draw("training", caption, plots.plot_training, history)
 
-    def _calibration(self, scored: Excerpt, training: Excerpt, posterior: Any) -> None:
-        """Hide the neurons that metrics.json hides, and compare with baselines on the way."""
-        y = scored.recording.values
-        hidden = hidden_neurons(y.shape[2])
-        observed = ~np.isnan(y).all((0, 1))
-        curves: list[tuple[str, Any, np.ndarray, bool]] = []
-        if (hidden & observed).any() and (~hidden & observed).any():
-            targets = _some(hidden & observed, _SCORED_VALUES // y[..., 0].size)
-            masked = replace(scored.recording, values=np.where(hidden, np.float32("nan"), y))
-            predicted = self.model.smooth(masked).select(neurons=targets)
-            sources = _some(~hidden & observed, _SOURCE_NEURONS)
-            self._hidden_baselines(scored, training, predicted, sources, targets)
-            curves.append(("Hidden neurons' data", predicted, y[..., targets], True))
-        if scored.rates is not None:
-            chosen = _some(observed, _SCORED_VALUES // y[..., 0].size)
-            part, truth = posterior.select(neurons=chosen), scored.rates[..., chosen]
-            errors = {
-                "CASSM": mean_squared_error(part.mean, truth),
-                "Smoothing, at its best width": best_smoothing_error(y[..., chosen], truth),
-                "Training mean": mean_squared_error(self._mean(chosen, truth.shape), truth),
-            }
-            caption = f"Error against the true rates of {_extent(truth, scored)}. Lower is better."
-            header = ("Denoising", "Mean squared error, (spikes/bin)²")
-            self.tables.append(Table(caption, header, list(errors.items())))
-            curves.append(("True rates", part, truth, False))
+    def _baseline(self, section: Section) -> None:
+        split, counts = self.evidence.split, self.model.counts
+        ours = self.evidence.scores.get(co_smoothing_name(counts))
+        if split is None or ours is None or split.hidden.all():
+            return
+        train = self.recording if split.train is None else split.train
+        windows = training_windows(train) if split.windows is None else split.windows
+        baseline = SmoothingBaseline(train, windows, split.hidden, counts)
+        blocks: Iterable[tuple[np.ndarray, np.ndarray]]
+        if split.train is None:
+            readouts = [baseline.fit(fold) for fold in range(N_FOLDS)]
+            blocks, source = baseline.cross_validate(readouts), "these data, by cross-validation"
+        else:
+            readouts, source = [baseline.fit()], "the training data"
+            blocks = (one for part in split.parts() for one in baseline.predict(part, readouts[0]))
+        tally = Tally(int(split.hidden.sum()), counts)
+        for block in blocks:
+            tally.add(*block)
+        width = 1000 * train.bin_size * np.median([readout.width for readout in readouts])
+        name = "spike smoothing" if counts else "smoothing"
+        section.paragraphs.insert(
+            1,
+            f"Tuned {name} scores {words.co_smoothing_words(tally.co_smoothing(), counts)} on the "
+            f"same neurons and trials. It smooths the other neurons (Gaussian, σ = {width:g} ms), "
+            f"and reads the hidden ones out by {'Poisson' if counts else 'ridge'} regression. It "
+            f"was fitted to {baseline.n_bins:,} bins of {source}.",
+        )
+        if tally.co_smoothing() > ours:
+            self.cautions.append(
+                f"Tuned {name} predicts hidden neurons better than the model does. "
+                "Try more epochs, more projections (n_actions) or another likelihood."
+            )
+
+    def _neuron(self, section: Section) -> None:
+        (trials, posterior, data), rates = self._shown, self.evidence.true_rates
+        trial = int((~np.isnan(data)).sum((1, 2)).argmax())
+        spread = np.ma.masked_invalid(data[trial]).std(0).filled(0)
+        order = np.argsort(spread)[-max(1, int(np.count_nonzero(spread))) :]
+        neuron = int(order[int(0.9 * len(order))])
+        truth = None if rates is None else rates[trials, : data.shape[1]]
+        caption = (
+            f"A lively neuron, {posterior.unit_ids[neuron]}, in trial {trials[trial]}. The band is "
+            "for the noise-free activity, so data may lie outside it."
+        )
+        plot = partial(plots.plot_rates, trial=trial, neuron=neuron, truth=truth)
+        _draw(section, "neuron", caption, plot, posterior, data)
+
+    def _calibration(self, section: Section) -> None:
+        curves = []
+        if (example := self.evidence.example) is not None:
+            curves.append(("Hidden neurons' data", *_thinned(*example), True))
+        if (rates := self.evidence.true_rates) is not None:
+            curves.append(("True rates", *_thinned(self.posterior, rates), False))
         for name, part, truth, predictive in curves:
             (covered,) = coverage_curve(part, truth, [0.95], predictive=predictive)
             if not _COVERAGE[0] <= covered <= _COVERAGE[1]:
                 self.cautions.append(
-                    f"Poorly calibrated: 95% intervals hold {covered:.1%} of the {name.lower()}, "
-                    f"so they are too {'narrow' if covered < 0.95 else 'wide'}. Try more actions "
-                    "or epochs, another model.likelihood, or model.smoothing=0 if it is on."
+                    f"Poorly calibrated: 95% intervals are too "
+                    f"{'narrow' if covered < 0.95 else 'wide'} for the {name.lower()}. Try more "
+                    "projections (n_actions) or epochs, another likelihood, or smoothing=0."
                 )
 
         def plot(ax: Any) -> None:
@@ -108,140 +298,61 @@ class Findings:
 
         if curves:
             caption = "Calibration. Below the dotted line, intervals are too narrow."
-            if posterior.counts:
+            if self.model.counts:
                 caption += " Sparse counts are mostly noise, so they are a weak test."
-            self._draw("calibration", caption, plot)
+            _draw(section, "calibration", caption, plot)
 
-    def _hidden_baselines(
-        self,
-        scored: Excerpt,
-        training: Excerpt,
-        predicted: Any,
-        sources: np.ndarray,
-        targets: np.ndarray,
-    ) -> None:
-        y, known, counts = scored.recording.values, training.recording.values, predicted.counts
-        truth = y[..., targets]
-        mean = self._mean(targets, truth.shape)
-        width = min(_PCA_SECONDS / predicted.bin_size, y.shape[1])
-        regression = component_regression(
-            known[..., sources], known[..., targets], _PCA_COMPONENTS, width
-        )
-        linear = regression(y[..., sources])
-        predictions = {
-            "CASSM": predicted.mean,
-            "Smoothing and PCA": np.maximum(linear, mean / 10) if counts else linear,
-            "Training mean": mean,
-        }
-        least = mean_squared_error(mean, truth) or np.nan
-        rows = [
-            (name, mean_squared_error(rates, truth) / least)
-            + ((bits_per_spike(rates, truth),) if counts else ())
-            for name, rates in predictions.items()
-        ]
-        caption = (
-            f"Every fourth neuron is hidden, and predicted from the rest: {_extent(truth, scored)}."
-            f" Less error and more bits are better. The regression has up to {_PCA_COMPONENTS} "
-            f"components, from {_extent(known[..., sources], training)}."
-        )
-        header = ("Hidden neurons", "Relative error", "Bits/spike")
-        self.tables.append(Table(caption, header[: 2 + counts], rows))
-        if mean_squared_error(predicted.mean, truth) > least:
-            self.cautions.append(
-                "Hidden neurons are predicted no better than by their training mean. "
-                "The neurons may share little, or the bins may be too narrow."
-            )
-
-    def _mean(self, neurons: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-        return np.broadcast_to(self.model.training_mean[neurons], shape)
-
-    def _actions(self, scored: Excerpt, posterior: Any) -> None:
-        model, y = self.model, scored.recording.values
-        # Padding is forecast, and its variance says nothing of the actions.
-        bins = ~np.isnan(y).all(2).any(0)
-        share = posterior.select(bins=bins if bins.any() else None).projection_share
-        rows: list[tuple[str, str | float]] = [("Actions", model.n_actions)]
-        rows.append(("Variance due to the projection", f"{share:.0%}"))
-        caption = "The share of the posterior variance that is signal which the actions miss."
-        self.tables.append(Table(caption, ("Computation", "Value"), rows))
-        # Free loadings switch off the columns they don't need, and more would go the same way.
-        spread = posterior.latents.std((0, 1))
-        spare = model.free_loadings and spread[-1] < _UNUSED * spread[0]
-        if spare:
-            rows.append(("Latents in use", int((spread >= _UNUSED * spread[0]).sum())))
-        elif share > _LARGE_SHARE and model.n_actions < y.shape[2]:
-            self.cautions.append(
-                f"Too few actions, perhaps: {share:.0%} of the posterior variance is signal that "
-                f"the {model.n_actions} actions miss. `cassm-torch actions` shows whether more "
-                "would help. They can't where each neuron has activity of its own."
-            )
-
-    def _rates(self, scored: Excerpt, posterior: Any) -> None:
-        y, ids = scored.recording.values, self.data.train.unit_ids
-        trial = int((~np.isnan(y)).sum((1, 2)).argmax())
-        spread = np.ma.masked_invalid(y[trial]).std(0).filled(0)
-        order = np.argsort(spread)[-max(1, int(np.count_nonzero(spread))) :]
-        for name, rank in (("lively", 0.95), ("typical", 0.5)):
-            neuron = int(order[int(rank * len(order))])
-            self._draw(
-                f"{name} neuron",
-                f"A {name} neuron, {neuron if ids is None else ids[neuron]}, in the {scored.kind} "
-                "data. The band is for the noise-free activity, so data may lie outside it.",
-                plots.plot_rates,
-                posterior,
-                y,
-                trial=trial,
-                neuron=neuron,
-                truth=scored.rates,
-            )
-
-    def _structure(self, scored: Excerpt, posterior: Any) -> None:
-        recording, loadings = scored.recording, self.model.loadings
-        seen = ~np.isnan(recording.values).all(2, keepdims=True)
-        latents = np.where(seen, posterior.latents, np.nan)
-        caption = f"The first latents in the {scored.kind} data. A dot marks each start."
-        self._draw("latents", caption, plots.plot_latents, latents, recording.conditions)
-        spread = np.nanstd(latents, (0, 1))
+    def _loadings(self, section: Section) -> None:
+        loadings, given = self.model.loadings, self.recording.locations
+        spread = np.ma.masked_invalid(self._courses[1]).std((0, 1)).filled(0)
         caption = "Loadings, times each latent's standard deviation. Blank columns are unused."
-        self._draw("loadings", caption, plots.plot_loadings, loadings * spread)
-        given = self.data.train.locations
+        _draw(section, "loadings", caption, plots.plot_loadings, loadings * spread)
         if (points := self.model.coordinates if given is None else given) is not None:
-            self._draw(
-                "coordinates",
-                f"Neurons at their {'learned coordinates' if given is None else 'locations'}.",
-                plots.plot_coordinates,
-                points,
-                loadings[:, 0],
-                unit="lengthscales" if given is None else "data units",
-                label="Loading on latent 1 (a.u.)",
+            unit = "lengthscales" if given is None else "data units"
+            plot = partial(plots.plot_coordinates, unit=unit, label="Loading on latent 1 (a.u.)")
+            caption = f"Neurons at their {'learned coordinates' if given is None else 'locations'}."
+            _draw(section, "coordinates", caption, plot, points, loadings[:, 0])
+
+    def _training(self, section: Section) -> None:
+        history = self.model.history
+        if words.still_improving(history, self.model.max_epochs):
+            self.cautions.append(
+                f"Not converged: training reached max_epochs={len(history)} before the validation "
+                "score had settled. Raise it (trainer.max_epochs on the command line)."
+            )
+        if history:
+            caption = f"Training of the latent model. {words.best_epochs(history)}"
+            _draw(section, "training", caption, plots.plot_training, history)
+
+    def _projections(self, section: Section) -> None:
+        model, (_, posterior, data) = self.model, self._shown
+        # Padding is forecast, and its variance says nothing of the projections.
+        bins = ~np.isnan(data).all(2).any(0)
+        share = posterior.select(bins=bins if bins.any() else None).projection_share
+        section.paragraphs.append(
+            f"The model looks at the neurons through {model.n_actions} projections. Signal that "
+            f"they miss makes up {share:.0%} of its uncertainty."
+        )
+        # Free loadings switch off the columns they don't need, and more would go the same way.
+        spare = model.free_loadings and self._shares[-1] < _UNUSED * self._shares.max()
+        if not spare and share > _LARGE_SHARE and model.n_actions < data.shape[2]:
+            self.cautions.append(
+                "Too few projections, perhaps: most of the uncertainty is signal that they miss. "
+                "`cassm-torch actions` shows whether more (n_actions) would help. They can't where "
+                "each neuron has activity of its own."
             )
 
-    def _decoding(self, scored: Excerpt, training: Excerpt) -> None:
-        # Samples are joint over all neurons, however few are decoded from.
-        if not scored.behaviour or scored.recording.values[0].size > _DECODED_VALUES:
-            return
-        name, measured = next(iter(scored.behaviour.items()))
-        neurons = evenly_spaced(scored.recording.values.shape[2], _SOURCE_NEURONS)
-        rates = self.model.smooth(training.recording).select(neurons=neurons).mean
-        n_actions = self.model.n_actions
-        decode = component_regression(rates, training.behaviour[name][..., :1], n_actions)
-        trial = self.model.smooth(scored.recording.take([0])).select(neurons=neurons)
-        self._draw(
-            "decoding",
-            f"The first channel of {name}, decoded linearly from {_N_SAMPLES} posterior samples. "
-            "The band leaves out the decoder's own error.",
-            plots.plot_decoding,
-            decode(trial.sample(_N_SAMPLES)[:, 0])[..., 0],
-            measured[0, :, 0],
-            bin_size=trial.bin_size,
-            label=f"{name[:24]} (data units)",
-        )
+
+def _draw(section: Section, name: str, caption: str, plot: Callable[..., None], *of: Any) -> None:
+    section.pictures.append(Picture(name, caption, draw_png(plot, *of)))
 
 
-def _some(mask: np.ndarray, most: int) -> np.ndarray:
-    return np.flatnonzero(mask)[evenly_spaced(int(mask.sum()), max(1, most))]
-
-
-def _extent(values: np.ndarray, excerpt: Excerpt) -> str:
-    n_trials, n_bins, n_neurons = values.shape
-    return f"{n_neurons} neurons in {n_trials} × {n_bins} bins of {excerpt.kind} data"
+def _thinned(posterior: Any, truth: np.ndarray) -> tuple[Any, np.ndarray]:
+    """Evenly spaced observed neurons, and bins, so that a curve's cost is bounded."""
+    observed = np.flatnonzero(~np.isnan(truth).all((0, 1)))
+    neurons = observed[evenly_spaced(len(observed), _SHOWN_NEURONS)]
+    filled = np.flatnonzero(~np.isnan(truth[..., neurons]).all((0, 2)))
+    bins = filled[
+        evenly_spaced(len(filled), max(1, _CALIBRATED_VALUES // len(neurons) // len(truth)))
+    ]
+    return posterior.select(bins=bins, neurons=neurons), truth[..., neurons][:, bins]

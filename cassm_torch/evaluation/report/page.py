@@ -20,8 +20,7 @@ th, td { padding: .25em .5em; border-bottom: 1px solid #e3e3e3; text-align: righ
 td { white-space: nowrap } tr > :first-child { text-align: left; white-space: normal }
 .warning { border-left: 5px solid #D55E00; background: #fdf1e7; padding: .6em 1em }
 pre { background: #f5f5f5; padding: 1em; white-space: pre-wrap }
-.tables { columns: 420px; column-gap: 2.5em }
-.tables figure { break-inside: avoid; padding-bottom: 1.5em }
+.wide { grid-column: 1 / -1 } summary { cursor: pointer; margin-top: 2em }
 """
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
@@ -38,27 +37,39 @@ class Picture(NamedTuple):
     png: bytes
 
 
+class Section(NamedTuple):
+    heading: str
+    paragraphs: list[str]
+    tables: list[Table]
+    wide: list[Picture]  # each across the page
+    pictures: list[Picture]
+
+
 def draw_png(plot: Callable[..., None], *arguments: Any, **options: Any) -> bytes:
     """Run a plot on a figure of its own, apart from pyplot and the user's style."""
+
+    def draw(figure: Any) -> None:
+        figure.set_layout_engine("constrained")
+        plot(figure.add_subplot(), *arguments, **options)
+
+    return figure_png(draw, (5.2, 3.3))
+
+
+def figure_png(draw: Callable[[Any], None], inches: tuple[float, float]) -> bytes:
+    """The same for a function that lays out a whole figure."""
     from matplotlib import style
     from matplotlib.figure import Figure
 
     with style.context("default"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure, file = Figure((5.2, 3.3), dpi=130, layout="constrained"), io.BytesIO()
-        plot(figure.add_subplot(), *arguments, **options)
+        figure, file = Figure(inches, dpi=130), io.BytesIO()
+        draw(figure)
         figure.savefig(file, format="png", metadata={"Software": None})
     return file.getvalue()
 
 
 def report_html(
-    title: str,
-    summary: str,
-    *,
-    cautions: Sequence[str],
-    tables: Sequence[Table],
-    pictures: Sequence[Picture],
-    settings: str,
+    title: str, summary: str, *, cautions: Sequence[str], sections: Sequence[Section], settings: str
 ) -> str:
     """Every text is escaped here, so callers pass it plain."""
     notes = "".join(f'<p class="warning">{escape(caution)}</p>' for caution in cautions)
@@ -67,12 +78,19 @@ def report_html(
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="{_POLICY}">
 <title>{escape(title)}</title><style>{_STYLE}</style></head>
-<body><h1>{escape(title)}</h1><p>{escape(summary)}</p>
-<h2>Warnings</h2>{notes or "<p>None.</p>"}
-<h2>Scores</h2><div class="tables">{"".join(map(_table, tables))}</div>
-<h2>Figures</h2><div class="grid">{"".join(map(_figure, pictures))}</div>
-<h2>Settings</h2><pre>{escape(settings)}</pre></body></html>
+<body><h1>{escape(title)}</h1><p>{escape(summary)}</p>{notes}
+{"".join(map(_section, sections))}
+<details><summary>Settings</summary><pre>{escape(settings)}</pre></details></body></html>
 """
+
+
+def _section(section: Section) -> str:
+    text = "".join(f"<p>{escape(paragraph)}</p>" for paragraph in section.paragraphs)
+    items = [_figure(picture, "wide") for picture in section.wide]
+    items += [*map(_table, section.tables), *map(_figure, section.pictures)]
+    if not text and not items:
+        return ""
+    return f'<h2>{escape(section.heading)}</h2>{text}<div class="grid">{"".join(items)}</div>\n'
 
 
 def _table(table: Table) -> str:
@@ -85,14 +103,19 @@ def _table(table: Table) -> str:
 
 
 def _cell(value: str | float) -> str:
-    if not isinstance(value, str | int):
-        value = f"{value:.4g}" if math.isfinite(value) else "undefined"
-    return f"<td>{escape(str(value))}</td>"
+    return f"<td>{escape(value if isinstance(value, str) else number(value))}</td>"
 
 
-def _figure(picture: Picture) -> str:
+def number(value: float) -> str:
+    if isinstance(value, int):
+        return f"{value:,}"
+    return f"{value:.3g}" if math.isfinite(value) else "undefined"
+
+
+def _figure(picture: Picture, kind: str = "half") -> str:
     source = base64.b64encode(picture.png).decode()
     return (
-        f'<figure><img alt="{escape(picture.name)}" src="data:image/png;base64,{source}">'
+        f'<figure class="{kind}"><img alt="{escape(picture.name)}" '
+        f'src="data:image/png;base64,{source}">'
         f"<figcaption>{escape(picture.caption)}</figcaption></figure>"
     )

@@ -1,0 +1,103 @@
+"""Linear decoders of a signal or of trials' labels. Each fold's is tuned on the other folds."""
+
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from cassm_torch.evaluation.components import filled_smoothing, find_components
+from cassm_torch.evaluation.ridge import N_FOLDS, PENALTIES, Folds, Sums, affine
+
+N_COMPONENTS = 100
+_STRETCHES = (1, 2, 4, 8)  # of a trial, whose means tell its label
+
+
+class Decoder(NamedTuple):
+    """One fold's. `features` makes the regressors from (trial, time, component) activity."""
+
+    features: Callable[[np.ndarray], np.ndarray]
+    weights: Float[np.ndarray, "feature channel"]
+    lag: int  # bins
+
+
+def apply(decoders: Sequence[Decoder], x: np.ndarray, folds: np.ndarray) -> np.ndarray:
+    """Decode each bin of `x` with the decoder that never saw its fold."""
+    result = np.empty((*folds.shape, decoders[0].weights.shape[1]))
+    for fold, decoder in enumerate(decoders):
+        if (trials := (folds == fold).any(1)).any():
+            decoded = affine(decoder.features(x[trials]), decoder.weights)
+            result[folds == fold] = decoded[folds[trials] == fold]
+    return result
+
+
+def signal_decoders(
+    x: Float[np.ndarray, "trial time component"],
+    y: Float[np.ndarray, "trial time channel"],
+    folds: Folds,
+    lags: Sequence[int],
+    widths: Sequence[float],
+) -> list[Decoder]:
+    """Regress y(t + lag) on x(t), smoothed. Near a trial's ends, the nearest bin stands in."""
+    known = ~np.isnan(y).any(-1)
+    fitted = np.where(known, folds.fitted, -1)
+    spread = y[known].std(0)
+    standard = (y - y[known].mean(0)) / np.where(spread > 0, spread, 1)
+    # Shifting the target in place of the features lets all lags share one Gram matrix.
+    shifted = [_delayed(standard, -lag) for lag in lags]
+    stacked = np.concatenate([np.where(np.isnan(one), standard, one) for one in shifted], -1)
+    errors = np.stack(
+        [
+            Sums.of(filled_smoothing(x, width), stacked, fitted).inner_errors(PENALTIES[:, None])
+            for width in widths
+        ],
+        1,
+    )
+    errors = errors.reshape(*errors.shape[:3], len(lags), -1).sum(-1)
+
+    @cache
+    def prepared(width: float, lag: int) -> tuple[Callable[[np.ndarray], np.ndarray], Sums]:
+        def features(values: np.ndarray) -> np.ndarray:
+            return _delayed(filled_smoothing(values, width), lag)
+
+        return features, Sums.of(features(x), y, fitted)
+
+    decoders = []
+    for fold, error in enumerate(errors):
+        width, penalty, lag = np.unravel_index(error.argmin(), error.shape)
+        features, sums = prepared(widths[width], lags[lag])
+        weights = sums.fit([fold], PENALTIES[[penalty], None])[0]
+        decoders.append(Decoder(features, weights, lags[lag]))
+    return decoders
+
+
+def label_decoders(
+    x: Float[np.ndarray, "trial time component"],
+    y: Float[np.ndarray, "trial 1 label"],
+    folds: Folds,
+) -> list[Decoder]:
+    """Regress one-hot labels on the mean activity in each of a few stretches of the trial."""
+    options = [_stretch_features(x, count) for count in _STRETCHES if count <= x.shape[1]]
+    sums = [Sums.of(features(x), y, folds.fitted) for features in options]
+    errors = np.stack([one.inner_errors(PENALTIES[:, None]).sum(-1) for one in sums], 1)
+    decoders = []
+    for fold in range(N_FOLDS):
+        best, penalty = divmod(int(errors[fold].argmin()), len(PENALTIES))
+        weights = sums[best].fit([fold], PENALTIES[[penalty], None])[0]
+        decoders.append(Decoder(options[best], weights, 0))
+    return decoders
+
+
+def _stretch_features(x: np.ndarray, count: int) -> Callable[[np.ndarray], np.ndarray]:
+    def means(values: np.ndarray) -> np.ndarray:
+        stretches = np.array_split(np.nan_to_num(values), count, 1)
+        return np.concatenate([stretch.mean(1, keepdims=True) for stretch in stretches], -1)
+
+    components = find_components(means(x), N_COMPONENTS, standardise=False)
+    return lambda values: components(means(values))
+
+
+def _delayed(values: np.ndarray, lag: int) -> np.ndarray:
+    bins = np.arange(values.shape[1])
+    return values[:, np.clip(bins - lag, 0, bins[-1])]

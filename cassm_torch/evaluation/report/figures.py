@@ -1,0 +1,144 @@
+"""The report's figures of several panels.
+
+Margins are fixed, since matplotlib's layout engines would double the time that they take.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+from scipy.cluster.hierarchy import leaves_list, linkage
+
+from cassm_torch.evaluation.behaviour import Decoding
+from cassm_torch.evaluation.plots import COLOURS, colours_for, evenly_spaced, plain_name
+
+WIDTH = 11.0  # inches
+MOST_CONDITIONS, _MOST_TRIALS, _MOST_CHANNELS, _MOST_BINS = 12, 8, 3, 600
+Activity = Float[np.ndarray, "trial time neuron"]
+
+
+def draw_population(figure: Any, data: Activity, rates: Activity, bin_size: float) -> None:
+    """Trials end to end. A neuron has the same row and the same grey scale in both panels."""
+    n_trials, n_bins, n_neurons = data.shape
+    data, rates = (values.reshape(-1, n_neurons).astype(float) for values in (data, rates))
+    # The noise's part keeps a neuron with a flat rate from looking modulated.
+    scale = rates.std(0) + 0.2 * np.ma.masked_invalid(data).std(0).filled(0)
+    data, rates = ((x - rates.mean(0)) / np.where(scale > 0, scale, 1) for x in (data, rates))
+    order = similar_together(rates)
+    axes = figure.subplots(1, 2, sharey=True)
+    figure.subplots_adjust(0.06, 0.12, 0.91, 0.93, wspace=0.04)
+    extent = (0, len(data) * bin_size, n_neurons + 0.5, 0.5)
+    style = {"cmap": "Greys", "vmin": -1, "vmax": 2.5, "aspect": "auto", "extent": extent}
+    for ax, values, title in zip(axes, (data, rates), ("Data", "Denoised"), strict=True):
+        image = ax.imshow(values.T[order], interpolation_stage="data", **style)
+        ax.set(title=title, xlabel="Time (s)", facecolor="#fdf1e7")
+        for trial in range(1, n_trials):
+            ax.axvline(trial * n_bins * bin_size, color=COLOURS[1], lw=0.8)
+    axes[0].set_ylabel("Neuron (sorted)")
+    axes[0].locator_params("y", integer=True, min_n_ticks=1)
+    bar = figure.add_axes((0.925, 0.12, 0.012, 0.81))
+    figure.colorbar(image, cax=bar, ticks=[-1, 0, 1, 2], label="Activity (standardised)")
+
+
+def similar_together(rates: Float[np.ndarray, "time neuron"]) -> np.ndarray:
+    """An order of the neurons in which neighbours have correlated, centred `rates`."""
+    if rates.shape[1] < 3:
+        return np.arange(rates.shape[1])
+    norms = np.linalg.norm(rates, axis=0)
+    unit = (rates / np.where(norms > 0, norms, 1)).T
+    return leaves_list(linkage(unit, "ward", optimal_ordering=True))
+
+
+def draw_latents(
+    figure: Any,
+    latents: Float[np.ndarray, "trial time latent"],
+    conditions: np.ndarray | None,
+    titles: Sequence[str],
+    bin_size: float,
+) -> None:
+    """Each condition's mean, with its standard error, or else a few trials."""
+    time = (np.arange(latents.shape[1]) + 0.5) * bin_size
+    values = np.ma.masked_invalid(latents)
+    if conditions is None:
+        groups = {f"Trial {i}": values[[i]] for i in evenly_spaced(len(values), _MOST_TRIALS)}
+    else:
+        names = np.unique(conditions)
+        names = names[evenly_spaced(len(names), MOST_CONDITIONS)]
+        groups = {name: values[conditions == name] for name in names}
+    axes = _grid(figure, len(titles), "Latent (a.u.)")
+    for trials, colour in zip(groups.values(), colours_for(len(groups)), strict=False):
+        mean = trials.mean(0)
+        error = trials.std(0) / np.sqrt(np.maximum(trials.count(0) - 1, 1))
+        for index, ax in enumerate(axes):
+            centre, half = mean[:, index], error[:, index]
+            ax.plot(time, centre, color=colour, lw=1.3)
+            if len(trials) > 1:
+                ax.fill_between(time, centre - half, centre + half, color=colour, alpha=0.2, lw=0)
+    for ax, title in zip(axes, titles, strict=True):
+        ax.set_title(title, fontsize="medium")
+    entries = [plain_name(name, 16) for name in groups]
+    _legend(figure, axes[0].lines, entries, None if conditions is None else "Condition")
+
+
+def draw_behaviour(figure: Any, decoding: Decoding, bin_size: float) -> None:
+    """A row for each of the first channels, along the trials that have bands."""
+    banded = np.flatnonzero(~np.isnan(decoding.lower).all((1, 2)))
+    trials = banded if len(banded) else np.arange(min(3, len(decoding.decoded)))
+    n_bins = min(decoding.decoded.shape[1], _MOST_BINS)
+    n_channels = min(decoding.decoded.shape[2], _MOST_CHANNELS)
+    axes = figure.subplots(n_channels, squeeze=False, sharex=True)[:, 0]
+    _margins(figure, hspace=0.12)
+    for channel, ax in enumerate(axes):
+        for place, trial in enumerate(trials):
+            time, at = (
+                (place * n_bins + np.arange(n_bins) + 0.5) * bin_size,
+                np.s_[:n_bins, channel],
+            )
+            low, high = decoding.lower[trial][at], decoding.upper[trial][at]
+            ax.plot(time, decoding.measured[trial][at], color="black", lw=1.2, zorder=3)
+            ax.plot(time, decoding.decoded[trial][at], color=COLOURS[0], zorder=4)
+            ax.plot(time, decoding.baseline[trial][at], color=COLOURS[3], lw=0.9)
+            ax.fill_between(time, low, high, color=COLOURS[0], alpha=0.25, lw=0)
+            if place:
+                ax.axvline(place * n_bins * bin_size, color=COLOURS[1], lw=0.8)
+        ax.set_ylabel(f"{plain_name(decoding.target, 16)} {channel + 1}")
+        ax.spines[["top", "right"]].set_visible(False)
+    axes[-1].set_xlabel("Time (s)")
+    _legend(figure, axes[0].lines[:3], ["Measured", "From the model", "From smoothing"], None)
+
+
+def plot_confusion(ax: Any, decoding: Decoding) -> None:
+    """How often each condition is decoded as each."""
+    labels = np.asarray(decoding.labels)
+    table = np.zeros((len(labels), len(labels)))
+    np.add.at(table, (decoding.measured[:, 0].argmax(1), decoding.decoded[:, 0].argmax(1)), 1)
+    image = ax.imshow(100 * table / table.sum(1, keepdims=True), cmap="Blues", vmin=0, vmax=100)
+    ticks = evenly_spaced(len(labels), MOST_CONDITIONS)
+    names = [plain_name(name, 12) for name in labels[ticks]]
+    ax.set_xticks(ticks, names, rotation=90)
+    ax.set_yticks(ticks, names)
+    ax.set(xlabel="Decoded condition", ylabel="True condition")
+    ax.figure.colorbar(image, ax=ax, label="Trials (%)")
+
+
+def _grid(figure: Any, count: int, label: str) -> list[Any]:
+    columns = min(count, 3)
+    rows = -(-count // columns)
+    axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+    _margins(figure, hspace=0.4, wspace=0.25)
+    for index, ax in enumerate(axes):
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.locator_params(nbins=4)
+        ax.set_xlabel("Time (s)" if index >= count - columns else "")
+        ax.set_ylabel("" if index % columns else label)
+    return axes
+
+
+def _margins(figure: Any, **spaces: float) -> None:
+    height = figure.get_figheight()
+    figure.subplots_adjust(0.08, 0.55 / height, 0.85, 1 - 0.3 / height, **spaces)
+
+
+def _legend(figure: Any, lines: Sequence[Any], names: Sequence[str], title: str | None) -> None:
+    figure.legend(lines, names, title=title, loc="center right", frameon=False, fontsize="small")
