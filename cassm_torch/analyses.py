@@ -15,6 +15,7 @@ from cassm_torch.evaluation.behaviour import Decoding, checked_target, decode
 from cassm_torch.evaluation.fitted import Fitted
 from cassm_torch.evaluation.report.findings import Evidence, Findings
 from cassm_torch.evaluation.scoring import co_smoothing_name, hidden_scores, split_of_recording
+from cassm_torch.posterior import matching
 
 
 class Analyses:
@@ -39,7 +40,7 @@ class Analyses:
             raise InputError(
                 "score takes no targets. Give conditions= or inputs= by name, or call decode."
             )
-        fitted, recording = describe(model), model._checked(y, conditions, inputs)
+        fitted, recording = describe(model), matching.checked(model.module, y, conditions, inputs)
         scores = hidden_scores(fitted, split_of_recording(recording)).scores
         if not scores:
             raise InputError(
@@ -76,7 +77,7 @@ class Analyses:
         model = self if session is None else self.session(session)
         fitted = describe(model)
         recording = as_recording(recording, bin_size=model.module.sizes.bin_size)
-        checked = _without_conditions(model._checked, model.module.sizes, recording)
+        checked = _checked_unlabelled(model.module, recording)
         return decode(
             fitted,
             replace(checked, conditions=recording.conditions),
@@ -104,9 +105,9 @@ class Analyses:
         model = self if session is None else self.session(session)
         if not isinstance(path, str | os.PathLike):
             raise InputError('path is not the name of a file. Call report(recording, "fit.html").')
-        fitted, recording = describe(model), model._checked(recording)
+        fitted, recording = describe(model), matching.checked(model.module, recording)
         if train is not None:
-            train = _without_conditions(model._checked, model.module.sizes, train)
+            train = _checked_unlabelled(model.module, train)
         evidence = _evidence(fitted, recording, train, decode)
         settings = asdict(model.module.settings) | asdict(model.training)
         Findings(fitted, evidence).write(
@@ -158,17 +159,20 @@ def _evidence(
     return Evidence(recording, posterior, scores, split, example, decoding=decoding)
 
 
+def _checked_unlabelled(module: Any, y: Any) -> Recording:
+    return _without_conditions(partial(matching.checked, module), module.sizes, y)
+
+
 def _without_conditions(method: Any, sizes: Any, y: Any) -> Any:
     """Call `method` with a label that wasn't in the fit, so each trial gets the common mean."""
     recording = as_recording(y, bin_size=sizes.bin_size)
     unknown = max(sizes.conditions, key=len, default="") + "?"
-    logger = logging.getLogger("cassm_torch.estimator")
 
     def is_news(record: logging.LogRecord) -> bool:
         return record.args != ([unknown],)
 
-    logger.addFilter(is_news)
+    matching.logger.addFilter(is_news)
     try:
         return method(replace(recording, conditions=np.full(len(recording.values), unknown)))
     finally:
-        logger.removeFilter(is_news)
+        matching.logger.removeFilter(is_news)

@@ -5,7 +5,7 @@ from scipy.ndimage import gaussian_filter1d
 from cassm_torch import Recording
 from cassm_torch.data.batches import training_windows
 from cassm_torch.evaluation.metrics import bits_per_spike
-from cassm_torch.evaluation.readout import SmoothingBaseline, poisson_regression
+from cassm_torch.evaluation.report.readout import SmoothingBaseline, poisson_regression
 
 
 def test_poisson_regression_recovers_the_weights_despite_gaps():

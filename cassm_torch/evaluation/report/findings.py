@@ -18,10 +18,10 @@ from cassm_torch.evaluation.excerpt import bins_that_fit, read_block
 from cassm_torch.evaluation.fitted import Fitted
 from cassm_torch.evaluation.plots import evenly_spaced
 from cassm_torch.evaluation.plots_coverage import coverage_curve
-from cassm_torch.evaluation.readout import SmoothingBaseline
 from cassm_torch.evaluation.report import figures, words
 from cassm_torch.evaluation.report.latents import timescales, variance_shares
 from cassm_torch.evaluation.report.page import Picture, Section, draw_png, figure_png, report_html
+from cassm_torch.evaluation.report.readout import SmoothingBaseline
 from cassm_torch.evaluation.ridge import N_FOLDS
 from cassm_torch.evaluation.scoring import Split, Tally, co_smoothing_name
 from cassm_torch.files import atomic_path
