@@ -203,7 +203,13 @@ class CASSM(Parameters, Analyses):
         model = sessions[name]
         alone = Sessions({sessions.names[sessions.models.index(model)]: model})
         alone.axes, model.n_sharing = sessions.axes, len(sessions.models)
-        view._fit = Fit(alone, self.history)
+        others = tuple(f"{other}_network_" for other in sessions.names if other not in alone.names)
+        own = f"{alone.names[0]}_network_"
+        history = [
+            {key.replace(own, "network_"): row[key] for key in row if not key.startswith(others)}
+            for row in self.history
+        ]
+        view._fit = Fit(alone, history)
         return view
 
     def fit_datamodule(

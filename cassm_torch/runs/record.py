@@ -18,7 +18,7 @@ from cassm_torch.data.datamodules import RecordingDataModule
 from cassm_torch.data.sessions import SessionsDataModule
 
 # Where a run goes, and how it is watched, leave its result the same up to rounding.
-_INCIDENTAL = ("output_dir", "logger", "report")
+_INCIDENTAL = ("output_dir", "logger", "report", "decode")
 _INCIDENTAL_TO_TRAINER = ("accelerator", "devices", "num_nodes", "strategy", "checkpoint_seconds")
 _PACKAGES = ("cassm-torch", "torch", "pytorch-lightning", "gpytorch", "linear_operator", "numpy")
 

@@ -38,7 +38,7 @@ from cassm_torch.runs.lock import locked
 from cassm_torch.runs.log import RunLog
 from cassm_torch.runs.nlb import require_count_likelihood
 from cassm_torch.runs.record import as_started, config_fingerprint, data_fingerprint, versions
-from cassm_torch.runs.results import write_results
+from cassm_torch.runs.results import decoding_target, write_results
 from cassm_torch.runs.signals import Signals, launched_as_first
 from cassm_torch.training.fitting import Diverged, History
 
@@ -76,6 +76,8 @@ def _run(settings: Any, folder: Path, signals: Signals) -> dict[str, float]:
     if _left_cells_out(folder, settings, data):
         settings = {**settings, "data": {**settings["data"], "keep_all": True}}
         model, data = build(settings, max_epochs=model.training.max_epochs)
+    for split in SessionsDataModule.of(data).sessions.values():
+        decoding_target(split, settings)  # Found now, a wrong name doesn't cost a fit.
     identity = {
         "config_fingerprint": config_fingerprint(started),
         "data_fingerprint": data_fingerprint(data),
