@@ -25,7 +25,7 @@ from cassm_torch.errors import InputError
 from cassm_torch.model.footprint import Job
 from cassm_torch.model.sessions import Sessions
 from cassm_torch.model.settings import ModelSettings
-from cassm_torch.model.state_space import N_FOLDS, StateSpaceModel
+from cassm_torch.model.state_space import StateSpaceModel
 from cassm_torch.parameters import Parameters
 from cassm_torch.posterior.axes import result_axes
 from cassm_torch.posterior.matching import checked, require_inputs
@@ -34,6 +34,7 @@ from cassm_torch.posterior.posterior import Posterior
 from cassm_torch.posterior.prediction import infer_recording
 from cassm_torch.posterior.snapshot import Snapshot
 from cassm_torch.training.calibration import calibrate, set_own_axes, set_shared_axes
+from cassm_torch.training.comparison import compare_actions
 from cassm_torch.training.fitting import Fit, Resumable, fit_model
 from cassm_torch.training.settings import TrainingSettings
 from cassm_torch.training.storage import SavedModel, load_model, save_model
@@ -240,19 +241,7 @@ class CASSM(Parameters, Analyses):
         data = y
         if not isinstance(y, RecordingDataModule):
             data = self._split(as_recording(y, bin_size=bin_size))
-        if np.ndim(n_actions) != 1 or not len(n_actions):
-            raise InputError(f"n_actions is {n_actions!r}. Give a list, such as [2,4,8].")
-        for count in n_actions:
-            require_integer("n_actions", count, least=1)
-        if not data.holds_out_validation:
-            raise InputError(
-                "No data are set aside to compare on. Raise validation_fraction, or give more data."
-            )
-        rows, other = [], copy(self)
-        for count in sorted({min(int(count), data.train.values.shape[2]) for count in n_actions}):
-            other.set_params(n_actions=count)
-            rows.append({"n_actions": count, **other.fit_datamodule(data)._validation_scores(data)})
-        return {name: np.array([row[name] for row in rows]) for name in rows[0]}
+        return compare_actions(copy(self), data, n_actions)
 
     def smooth(
         self, y: Any, *, conditions: Any = None, inputs: Any = None, session: str | None = None
@@ -416,22 +405,6 @@ class CASSM(Parameters, Analyses):
             "devices": 1 if self.device.type == "cpu" else [self.device.index or 0],
             # One process, even inside a SLURM job whose other tasks Lightning would wait for.
             "plugins": [LightningEnvironment()],
-        }
-
-    @torch.no_grad()
-    def _validation_scores(self, data: RecordingDataModule) -> dict[str, float]:
-        model, sums, shares, sizes = self.module, np.zeros(2), [], []
-        engine = model.engine(for_scoring=True)
-        for batch in data.validation_batches():
-            for fold in range(N_FOLDS):
-                terms = model.co_smoothing(batch.to(model.device), fold, engine)
-                sums += [float(term) for term in terms]
-            posterior = self.smooth(batch.y, conditions=batch.conditions, inputs=batch.inputs)
-            shares.append(posterior.projection_share)
-            sizes.append(len(batch.y))
-        return {
-            "co_smoothing": float(sums[0] / sums[1]) if sums[1] > 0 else np.nan,
-            "projection_share": float(np.average(shares, weights=sizes)),
         }
 
     def _posterior(

@@ -23,8 +23,12 @@ AWKWARD = {
 
 @pytest.mark.parametrize(
     "settings",
-    [{}, {"likelihood": "gaussian", "prior": "kernel", "policy": "block"}],
-    ids=["default", "kernel"],
+    [
+        {},
+        {"likelihood": "gaussian", "traces": "networks"},
+        {"likelihood": "gaussian", "prior": "kernel", "policy": "block"},
+    ],
+    ids=["default", "traces", "kernel"],
 )
 @pytest.mark.parametrize("name", AWKWARD)
 def test_awkward_data_fit_with_more_actions_than_neurons(name, settings):

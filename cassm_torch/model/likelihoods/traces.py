@@ -49,6 +49,7 @@ _USUAL_WEIGHTS, _WEIGHT_SPREAD = (0.05, 0.4, 0.55), 0.1
 _DEPENDENT_CELLS = 4.0  # errors are correlated, so this many cells count as one piece of evidence
 # A smaller gain over the modes, or correlation in time of their residuals, is within chance.
 _WORTHWHILE, _SLOW = 0.02, 0.05
+_UNEVEN = 0.08  # cells drift unevenly, so a rise counts a little more; chosen on the worms
 _DRIFT_BINS, _DRIFT_PRIOR, _OUTLIER = 25.0, 3.0, 16.0  # see `_drift`
 
 
@@ -296,13 +297,14 @@ class TraceModel(AssistedModel, GaussianModel):
     ) -> Float[Tensor, "trial time 1"]:
         """How much larger than in training the errors are, as the observed cells show nearby.
 
-        Bleaching and drift raise them for all cells alike. The mean is over `_DRIFT_BINS` bins,
+        Bleaching and drift raise them for all cells. The mean is over `_DRIFT_BINS` bins,
         caps each squared error at `_OUTLIER`, and counts `_DRIFT_PRIOR` cells of the usual size.
         """
         ratio = (left.square() / self._error_variance).clamp(max=_OUTLIER) / self.usual_error
         sums = torch.stack([ratio.sum(-1), seen.sum(-1).to(ratio.dtype)], -1)
         total, count = local_mean(sums, seen.any(-1, keepdim=True), _DRIFT_BINS).split(1, -1)
-        return (total + _DRIFT_PRIOR) / (count + _DRIFT_PRIOR)
+        ratio = (total + _DRIFT_PRIOR) / (count + _DRIFT_PRIOR)
+        return ratio * ratio.clamp(min=1) ** _UNEVEN
 
 
 def _lagged(residual: Values) -> float:

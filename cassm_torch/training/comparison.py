@@ -1,0 +1,49 @@
+"""Compare fits with several numbers of actions on their validation data."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from cassm_torch.choices import require_integer
+from cassm_torch.data.datamodules import RecordingDataModule
+from cassm_torch.errors import InputError
+from cassm_torch.model.state_space import N_FOLDS
+
+
+def compare_actions(
+    estimator: Any, data: RecordingDataModule, n_actions: Sequence[int]
+) -> dict[str, np.ndarray]:
+    """It refits `estimator`."""
+    if np.ndim(n_actions) != 1 or not len(n_actions):
+        raise InputError(f"n_actions is {n_actions!r}. Give a list, such as [2,4,8].")
+    for count in n_actions:
+        require_integer("n_actions", count, least=1)
+    if not data.holds_out_validation:
+        raise InputError(
+            "No data are set aside to compare on. Raise validation_fraction, or give more data."
+        )
+    rows = []
+    for count in sorted({min(int(count), data.train.shape[2]) for count in n_actions}):
+        estimator.set_params(n_actions=count).fit_datamodule(data)
+        rows.append({"n_actions": count, **_validation_scores(estimator, data)})
+    return {name: np.array([row[name] for row in rows]) for name in rows[0]}
+
+
+@torch.no_grad()
+def _validation_scores(estimator: Any, data: RecordingDataModule) -> dict[str, float]:
+    """Co-smoothing is that of the modes alone, which is what the actions decide."""
+    model, sums, shares, sizes = estimator.module, np.zeros(2), [], []
+    engine = model.engine(for_scoring=True)
+    for batch in data.validation_batches():
+        for fold in range(N_FOLDS):
+            terms = model.co_smoothing(batch.to(model.device), fold, engine)
+            sums += [float(term) for term in terms]
+        posterior = estimator.smooth(batch.y, conditions=batch.conditions, inputs=batch.inputs)
+        shares.append(posterior.projection_share)
+        sizes.append(len(batch.y))
+    return {
+        "co_smoothing": float(sums[0] / sums[1]) if sums[1] > 0 else np.nan,
+        "projection_share": float(np.average(shares, weights=sizes)),
+    }
