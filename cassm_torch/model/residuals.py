@@ -92,8 +92,12 @@ def widen_to_validation(model: StateSpaceModel, batches: Batches) -> None:
     """With far more neurons than bins, the modes fit training residuals that they can't predict."""
     sums = residual_sums(model, batches)
     missed = sums.excess.sum() - sums.weight @ model.own_variance().double()
-    if missed > 2 * sums.squares.sum().sqrt():  # two standard errors
-        model.unmodelled += missed / sums.weight.sum()
+    error = sums.squares.sum().sqrt()
+    if model.sizes.n_neurons <= model.n_observed.max():
+        missed = missed - 3 * error  # Bursts pass for signal here, so only a sure excess counts.
+    elif missed < 2 * error:
+        return
+    model.unmodelled += missed.clamp(min=0) / sums.weight.sum().clamp(min=1e-30)
 
 
 def _pooled(estimate: Tensor, error_variance: Tensor) -> Tensor:

@@ -106,7 +106,7 @@ def test_a_run_on_counts_resumes_to_the_same_bits(tmp_path, likelihood):
         ((STEP, 9), signal.SIGTERM, False, "", 3),
         ((f"{COMMAND}.train", 1), signal.SIGUSR1, False, "requeue 7\n", None),
         (
-            ("cassm_torch.training.fitting.initial_model", 1),
+            ("cassm_torch.training.starting.initial_model", 1),
             signal.SIGUSR2,
             True,
             "requeue 5_2\n",

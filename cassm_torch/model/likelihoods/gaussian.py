@@ -34,7 +34,7 @@ logger = logging.getLogger(__name__)
 
 _LARGEST_RATIO = 100.0  # of a squared residual to its variance: ten deviations are an outlier
 _SEPARABLE = "loadings", "diagonal", "separate"
-_NEURONS_A_MODE = 4  # with fewer, gaps couple the modes too much, and the general engine is quick
+_NEURONS_A_MODE = 5  # with fewer, gaps couple the modes too much, and the general engine is quick
 _NOTICEABLE = 0.05  # less inflation moves the coverage of a 95% interval by under 0.6%
 
 
