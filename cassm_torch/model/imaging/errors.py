@@ -45,7 +45,7 @@ class ShapedLikelihood(Likelihood):
             for values in (predicted, errors, lowest, floored)
         )
         self.edges.copy_(predicted.quantile(predicted.new_tensor(_LEVELS)))
-        classes, normal = torch.bucketize(predicted, self.edges), _scores().to(errors)
+        classes, normal = torch.bucketize(predicted.contiguous(), self.edges), _scores().to(errors)
         for level in range(len(self.table)):
             own = errors[classes == level]
             found = own.quantile(torch.special.ndtr(normal)) if len(own) else normal

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 _MOST_RANK = 256
 _FOLDS = 4
+_JUDGES = 10_000  # cells are ample for choosing one number
 _RIDGES = [0.03 * 2**power for power in range(16)]  # beside variances of about 1
 
 
@@ -47,15 +48,21 @@ class Regression(nn.Module):
             for rows in stretches
         ]
 
-        def left_out(ridge: float) -> Tensor:
+        scores = [y[rows] @ axes for rows, (axes, _) in zip(stretches, folds, strict=True)]
+
+        def left_out(ridge: float, cells: slice = slice(None)) -> Tensor:
             parts = []
-            for rows, (axes, variance) in zip(stretches, folds, strict=True):
-                kept = axes * (variance / (variance + ridge))
-                own = (kept * axes).sum(1)
-                parts.append((y[rows] @ axes @ kept.mT - own * y[rows]) / (1 - own).clamp(min=1e-4))
+            for rows, (axes, variance), own_scores in zip(stretches, folds, scores, strict=True):
+                kept = axes[cells] * (variance / (variance + ridge))
+                own = (kept * axes[cells]).sum(1)
+                predicted = own_scores @ kept.mT - own * y[:, cells][rows]
+                parts.append(predicted / (1 - own).clamp(min=1e-4))
             return torch.cat(parts)
 
-        ridge = min(_RIDGES, key=lambda ridge: float(((left_out(ridge) - y) * seen).square().sum()))
+        some = slice(None, None, 1 + y.shape[1] // _JUDGES)
+        ridge = min(
+            _RIDGES, key=lambda r: float(((left_out(r, some) - y[:, some]) * seen[:, some]).norm())
+        )
         self.ridge.fill_(ridge)
         self.refit(y, seen)
         return left_out(ridge)
