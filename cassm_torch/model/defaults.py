@@ -16,6 +16,9 @@ logger = logging.getLogger(__name__)
 # Up to here an exact kernel costs no more than its features.
 _MOST_EXACT_NEURONS = 2000
 _MOST_NETWORK_NEURONS = 3000  # with more, the networks cost many minutes
+# Both count models hold several copies of a whole trial, where Anscombe streams it. Poisson's step
+# also takes some twenty times as long, which with more neurons turns minutes into hours.
+_MOST_MIXTURE_TRIAL, _MOST_POISSON_TRIAL, _MOST_POISSON_NEURONS = 2**25, 2**26, 30_000
 # The model of traces holds arrays of the data's size, and 256 loadings a cell.
 _MOST_TRACE_VALUES, _MOST_TRACE_NEURONS = 2**26, 50_000
 
@@ -55,7 +58,11 @@ def _likelihood(settings: ModelSettings, recording: Recording) -> str:
         return "gaussian"
     if settings.smoothing != 0 or settings.noise != "diagonal":
         return "anscombe"
-    return "mixture" if recording.shape[2] <= _MOST_NETWORK_NEURONS else "poisson"
+    _, n_bins, n_neurons = recording.shape
+    if n_neurons <= _MOST_NETWORK_NEURONS and n_bins * n_neurons <= _MOST_MIXTURE_TRIAL:
+        return "mixture"
+    fits = n_neurons <= _MOST_POISSON_NEURONS and n_bins * n_neurons <= _MOST_POISSON_TRIAL
+    return "poisson" if fits else "anscombe"
 
 
 def _traces(settings: ModelSettings, recording: Recording) -> str:

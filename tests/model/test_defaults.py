@@ -2,8 +2,10 @@ import h5py
 import numpy as np
 import pytest
 
-from cassm_torch import CASSM
+from cassm_torch import CASSM, Recording
 from cassm_torch.errors import InputError
+from cassm_torch.model.defaults import resolve
+from cassm_torch.model.settings import ModelSettings
 
 RNG = np.random.default_rng(0)
 WAVES = np.sin(np.arange(30)[:, None] / 4 + RNG.uniform(0, 6, (8, 1, 2)))
@@ -50,3 +52,17 @@ def test_a_saved_selection_keeps_its_axes(tmp_path):
         np.testing.assert_allclose(
             file["mean"][:, :2], whole.mean[1:, 18:20][..., [7, 2]], atol=1e-5
         )
+
+
+@pytest.mark.parametrize(
+    ("shape", "likelihood"),
+    [
+        ((2, 9, 3000), "mixture"),
+        ((2, 9, 3001), "poisson"),
+        ((2, 9, 30_001), "anscombe"),
+        ((1, 10**6, 100), "anscombe"),
+    ],
+)
+def test_larger_counts_get_a_likelihood_that_can_hold_them(shape, likelihood):
+    recording = Recording(np.broadcast_to(np.uint8(1), shape), 0.02)
+    assert resolve(ModelSettings(), recording).likelihood == likelihood
