@@ -11,7 +11,7 @@ from torch import Tensor
 
 from cassm_torch.data.batches import Batch, Batches
 from cassm_torch.data.recording import Recording, require_counts
-from cassm_torch.inference.beliefs import ALL, ShiftedBelief
+from cassm_torch.inference.beliefs import ALL, Moments, ShiftedBelief
 from cassm_torch.inference.gaps import TrialGroup
 from cassm_torch.inference.protocol import Inferred
 from cassm_torch.model.footprint import Job
@@ -109,7 +109,7 @@ class MixtureModel(AssistedModel, PoissonModel):
         if not smooth:
             return part
         signal = part.moments(ALL, ALL, ALL)
-        rates = self._rates(part, batch, group)
+        rates = self._rates(part, signal, batch, group)
         weight = self.weight * rates.trust
         rate = torch.lerp(rates.modes, rates.members.mean(0), weight).clamp(min=1e-12)
         # The variance of a weighted mean of predictions, as their disagreement shows it.
@@ -130,11 +130,11 @@ class MixtureModel(AssistedModel, PoissonModel):
         dispersion = dispersion * sums.observed / (sums.observed + _FEW_SPIKES)
         self.dispersion.copy_(dispersion.maximum(-self.targets.ceiling.reciprocal()))
 
-    def _rates(self, part: Inferred, batch: Batch, group: TrialGroup) -> _Rates:
+    def _rates(self, part: Inferred, signal: Moments, batch: Batch, group: TrialGroup) -> _Rates:
         batch = batch.of_group(group)
         scene = self.scene(batch, part.mean.design)
         trust = self.trust(scene, batch)
-        modes = self.likelihood.moments(part.moments(ALL, ALL, ALL), ALL).mean
+        modes = self.likelihood.moments(signal, ALL).mean
         modes = torch.lerp(modes, modes.minimum(self.targets.ceiling), trust)
         return _Rates(modes, self.networks.predict(scene, scene.seen), trust)
 
@@ -151,7 +151,8 @@ class MixtureModel(AssistedModel, PoissonModel):
                 hidden = self.networks.fold(fold)
                 masked = self.without_copies(batch.to(self.device).hiding(hidden))
                 for group, part in zip(masked.gaps, self.infer(masked, engine), strict=True):
-                    modes, members, trust = self._rates(part, masked, group)
+                    signal = part.moments(ALL, ALL, ALL)
+                    modes, members, trust = self._rates(part, signal, masked, group)
                     modes, networks = modes[..., hidden], members.mean(0)[..., hidden]
                     y = masked.y[group.rows][..., hidden]
                     for index, weight in enumerate(grid):

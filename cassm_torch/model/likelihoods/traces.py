@@ -191,9 +191,10 @@ class TraceModel(AssistedModel, GaussianModel):
             return
         self.needed.fill_(True)
         shared = self._blend(predictions, trust)
-        self.private.copy_(torch.stack(fit_private((y - shared) * seen, seen)))
         if places is not None and self.settings.local_field and len(places) > 1:
-            residual = (y - shared) * seen / self._error_variance.sqrt()
+            left = (y - shared) * seen
+            self.private.copy_(torch.stack(fit_private(left, seen)))
+            residual = left / self._error_variance.sqrt()
             self.add_local_field([(residual, seen)], torch.from_numpy(places.astype(float)))
             # The field keeps the scale that it was fitted at.
             self.unmodelled.copy_(self._error_variance)
@@ -269,11 +270,12 @@ class TraceModel(AssistedModel, GaussianModel):
 
         Returns the share of the modes' squared error that the blend removes there.
         """
+        y = self.standardised(batch)
         predictions, trust = self._all_predictions(batch)
         used = ~batch.y.isnan() * trust * self.loudness
-        errors = ((predictions - self.standardised(batch)) * used).flatten(1).double()
+        errors = ((predictions - y) * used).flatten(1).double()
         gram, usual = (errors @ errors.mT).cpu().numpy(), np.array(_USUAL_WEIGHTS)
-        left = (self.standardised(batch) - self._blend(predictions, trust)) * used
+        left = (y - self._blend(predictions, trust)) * used
         lagged = min(max(_lagged(left), 0.0), 0.95)
         evidence = int((used > 0).sum()) * (1 - lagged) / (1 + lagged) / _DEPENDENT_CELLS
         gram = gram * evidence / max(usual @ gram @ usual, 1e-30)
