@@ -17,7 +17,11 @@ class Size(NamedTuple):
     n_seeds: int = 5
 
 
-SIZES = {"small": Size((100,), 100, 10), "full": Size((100, 1000, 10_000), 1000, 50)}
+SIZES = {
+    "small": Size((100,), 100, 10),
+    "medium": Size((100, 1000), 100, 50),
+    "full": Size((100, 1000, 10_000), 1000, 50),
+}
 
 
 def measure(method: str, n_neurons: int, size: Size) -> np.ndarray:

@@ -50,8 +50,7 @@ def main(
     parser.add_argument("--size", choices=list(sizes), default="small")
     parser.add_argument("--figure", type=Path, help="where to write it (default: docs/figures)")
     args = parser.parse_args()
-    suffix = "" if args.size == "small" else f"_{args.size}"
-    path = args.figure or Path(__file__).parents[1] / f"docs/figures/paper_{name}{suffix}.png"
+    path = args.figure or Path(__file__).parents[1] / f"docs/figures/paper_{name}.png"
     path.parent.mkdir(parents=True, exist_ok=True)
     run(sizes[args.size]).savefig(path, dpi=90)
     print(f"\nWrote {path}")
