@@ -131,7 +131,7 @@ def dense_bound_of(modes, y, mean):
     """The bound as a function of the model, with q fixed where training puts it for this one."""
     (group,), seen, n_bins = find_gaps(y), ~y[0].isnan(), y.shape[1]
     covariance, bins = typical_covariance(modes, group, mean), seen.any(1)
-    z = approximate(modes, y.nan_to_num(), group, mean, covariance).mean[0]
+    z = approximate(modes, y.nan_to_num() @ modes.loadings, group, mean, covariance).mean[0]
     snr = (modes.average_rate * seen[bins].double().mean(0)) @ modes.loadings.square()
     sites = (bins[:, None] * snr).flatten().diag()
     full, plain = (

@@ -9,7 +9,7 @@ state at its edge is carried on, so the cost is linear in bins with no Python st
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -95,46 +95,6 @@ class ScalarFilters:
             weights.append(own_weights)
             pulls.append(chunk.readout.mT @ chunk.innovation)
         return ModeMoments(_smoothed_weights(links, weights, pulls), _smoothed_explained(links))
-
-    def smoother(
-        self, n_bins: int, observed: Bool[Tensor, "trial time"] | None
-    ) -> tuple[Callable[[Tensor], Tensor], Float[Tensor, "#trial time mode"]]:
-        """`smooth` for repeated use: the linear map to its weights, and its `explained`.
-
-        The map keeps a square matrix for each mode and chunk. With `observed`, it also takes
-        several copies of the trials, laid end to end.
-        """
-        snr, links, responses, state = self._snr, [], [], None
-        n_patterns = 1 if observed is None else len(observed)
-        for lags, mask in self._spans(n_bins, observed):
-            identity = torch.eye(len(lags.readout), dtype=snr.dtype, device=snr.device)
-            impulses = identity.expand(n_patterns, snr.shape[1], -1, -1)
-            chunk = condition(state, impulses, mask, snr, lags, gains=True)
-            following = chunk.following()
-            state = ModeState(torch.zeros_like(following.mean[..., :1]), following.downdate)
-            own_weights, explained = chunk.moments(chunk.gain)
-            links.append(chunk.link(self._snr, explained))
-            response = torch.cat(
-                [own_weights, following.mean, chunk.readout.mT @ chunk.innovation], -2
-            )
-            responses.append((lags, response))
-
-        def apply(modes: Tensor) -> Tensor:
-            data = modes.unflatten(0, (-1, n_patterns)).permute(1, 3, 2, 0)
-            weights, pulls, mean = [], [], None
-            sizes = [len(lags.readout) for lags, _ in responses]
-            for piece, (lags, response) in zip(data.split(sizes, 2), responses, strict=True):
-                size, order = lags.readout.shape
-                predicted = 0 if mean is None else lags.readout @ mean
-                own, onward, pull = (response @ (piece - snr * predicted)).split(
-                    [size, order, order], -2
-                )
-                mean = onward if mean is None else onward + lags.transition @ mean
-                weights.append(own + predicted)
-                pulls.append(pull)
-            return _smoothed_weights(links, weights, pulls)
-
-        return apply, _smoothed_explained(links)
 
     @property
     def _snr(self) -> Float[Tensor, "pattern mode 1 1"]:

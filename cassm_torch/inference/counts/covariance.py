@@ -10,9 +10,11 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from cassm_torch import shards
 from cassm_torch.inference.closed_form.chunk import prior_lags
 from cassm_torch.inference.closed_form.scalar import WEAKEST, ScalarFilters
 from cassm_torch.inference.counts.modes import PoissonModes
+from cassm_torch.inference.counts.smoother import SiteSmoother
 from cassm_torch.inference.gaps import TrialGroup
 from cassm_torch.inference.separable import LinearMean
 
@@ -38,17 +40,16 @@ def typical_rate(modes: PoissonModes, group: TrialGroup) -> Float[Tensor, "#tria
     """Each neuron's average rate, times the share of the bins in which it was observed."""
     rate = modes.average_rate[None]
     if group.scattered is not None:
-        n_bins = group.scattered.any(-1).sum(1, keepdim=True).clamp(min=1)
+        n_bins = _seen_bins(group.scattered).sum(1, keepdim=True).clamp(min=1)
         return rate * group.scattered.sum(1) / n_bins
     return rate if group.neurons is None else rate * group.neurons
 
 
 def typical_covariance(modes: PoissonModes, group: TrialGroup, mean: LinearMean) -> Covariance:
     """C if every neuron fired at its average rate."""
-    snr = (
-        (typical_rate(modes, group) @ modes.loadings.square()).double().clamp(min=WEAKEST).detach()
-    )
-    bins = group.bins if group.scattered is None else group.scattered.any(-1)
+    snr = typical_rate(modes, group) @ modes.loadings.detach().square()
+    snr = shards.total(snr).double().clamp(min=WEAKEST)
+    bins = group.bins if group.scattered is None else _seen_bins(group.scattered)
     alike = bins is None and (mean.aligned or not modes.patterns.shape[-1])
     if alike and mean.design.shape[1] <= _MOST_SPECTRAL_BINS:
         return SpectralCovariance(modes, snr[0], mean.take(slice(1)))
@@ -123,24 +124,22 @@ class ChunkedCovariance:
         self._relative = snr.new_ones(1, 1, 1) if strength is None else strength.double().square()
         self.precision = snr[:, None] * self._relative
         with torch.no_grad():
-            filters = ScalarFilters(snr, self._temporal, self._bin_size)
-            self._smooth, explained = filters.smoother(mean.design.shape[1], strength)
+            n_bins = mean.design.shape[1]
+            self._smoother = SiteSmoother(self.precision, n_bins, self._temporal, self._bin_size)
             seen, left = self.precision[..., None] * self._patterns, self._patterns
             if left.shape[-1]:
-                scaled = (snr[:, None, :, None] * left).movedim(-1, 0).flatten(0, 1)
-                left = left - self._stacked(self._smooth(scaled))
+                left = left - self._stacked(self._smoother.times(seen.movedim(-1, 0).flatten(0, 1)))
             root = _identity_plus_root(seen.flatten(1, 2).mT @ left.flatten(1, 2))
             self.spread = torch.linalg.solve_triangular(
                 root.mT, left.flatten(1, 2), upper=True, left=False
             ).view(left.shape)
-            self.variance = (1 - snr[:, None] * explained).clamp(min=0)
+            self.variance = self._smoother.variance()
 
     def times(self, vector: Modes) -> Modes:
         """It also takes several copies of the trials, laid end to end."""
         copies, spread = vector.unflatten(0, (-1, len(self.spread))), self.spread.flatten(1, 2)
         patterned = spread @ (spread.mT @ copies.flatten(2).movedim(0, -1))
-        data = (copies / self._relative.clamp(min=_FAINTEST)).flatten(0, 1)
-        return self._smooth(data) + patterned.movedim(-1, 0).reshape(vector.shape)
+        return self._smoother.times(vector) + patterned.movedim(-1, 0).reshape(vector.shape)
 
     def divergence(self, z: Modes, weights: Modes) -> Float[Tensor, " trial"]:
         """Fisher's identity gives the gradient: pseudo-data h = (prior⁻¹ + J) z have the posterior
@@ -169,6 +168,10 @@ def _fit_and_trace(covariance: Covariance, z: Modes, weights: Modes) -> Float[Te
     """(zᵀ prior⁻¹ z + tr(prior⁻¹ C) − size) / 2."""
     variance = covariance.variance + covariance.spread.square().sum(-1)
     return (weights * z - covariance.precision * variance).double().sum((1, 2)) / 2
+
+
+def _seen_bins(scattered: Tensor) -> Tensor:
+    return shards.anywhere(scattered.any(-1))
 
 
 def _identity_plus_root(gram: Tensor) -> Tensor:

@@ -15,14 +15,10 @@ from jaxtyping import Float
 from torch import Tensor
 
 from cassm_torch.inference.beliefs import Belief, DrawErrors, Index, Moments
-from cassm_torch.inference.counts.bound import (
-    approximate,
-    expected_rate,
-    negative_bound,
-    safe_step,
-)
+from cassm_torch.inference.counts.bound import approximate, negative_bound, project
 from cassm_torch.inference.counts.covariance import covariance_at, typical_covariance
 from cassm_torch.inference.counts.modes import PoissonModes
+from cassm_torch.inference.counts.rates import LARGEST_LOG_RATE
 from cassm_torch.inference.counts.separate import SeparateBelief
 from cassm_torch.inference.counts.sites import Gaussian, JointModes, Sites, through, updated
 from cassm_torch.inference.gaps import TrialGroup, in_trial_order
@@ -88,30 +84,33 @@ class PoissonEngine:
 
     def loss(self, y: Data, gaps: list[TrialGroup], mean: LinearMean) -> Float[Tensor, " trial"]:
         parts = [
-            negative_bound(self.modes, _seen(y[group.rows], group), group, mean.take(group.rows))
+            negative_bound(self.modes, to_tensor(y[group.rows]), group, mean.take(group.rows))
             for group in gaps
         ]
         return in_trial_order(parts, gaps)
 
     @torch.no_grad()
     def infer(self, y: Data, group: TrialGroup, mean: LinearMean, *, smooth: bool) -> Belief:
-        y = _seen(y, group)
         if not smooth:
-            return self.advance(y, group, mean, None)[0]
-        modes = self.modes
-        found = approximate(modes, y, group, mean, typical_covariance(modes, group, mean))
-        if self.sites == "separate":
-            covariance = covariance_at(modes, found.rate @ modes.loadings.square(), mean)
-            found = approximate(modes, y, group, mean, covariance, found)
-        belief = SeparateBelief.of(found, modes)
+            return self.advance(_seen(y, group), group, mean, None)[0]
+        belief = self._separate(project(to_tensor(y), group, self.modes.loadings), group, mean)
         if self.sites != "joint":
             return belief
+        y = _seen(y, group)
         spread = belief.spread.double()
         full = torch.diag_embed(belief.variance.double()) + spread @ spread.mT
-        guess = Gaussian(found.mean.double()[..., None], full.expand(len(y), -1, -1, -1))
+        guess = Gaussian(belief.mean.double()[..., None], full.expand(len(y), -1, -1, -1))
         smoother = partial(self._joint(mean).infer, smooth=True)
         posterior, sites = self._iterate(guess, y, group, mean, smoother)
         return self._belief(posterior, sites.precision)
+
+    def _separate(self, pull: Tensor, group: TrialGroup, mean: LinearMean) -> SeparateBelief:
+        modes = self.modes
+        found = approximate(modes, pull, group, mean, typical_covariance(modes, group, mean))
+        if self.sites == "separate":
+            covariance = covariance_at(modes, found.rates.sites(found.mean), mean)
+            found = approximate(modes, pull, group, mean, covariance, found)
+        return SeparateBelief.of(found, modes)
 
     @torch.no_grad()
     def advance(
@@ -141,9 +140,17 @@ class PoissonEngine:
     def infer_stretches(
         self, stretches: Iterable[Data], group: TrialGroup, mean: LinearMean, *, smooth: bool
     ) -> Belief:
-        y = torch.cat([to_tensor(stretch) for stretch in stretches], dim=1)
-        y = torch.nn.functional.pad(y, (0, 0, 0, mean.design.shape[1] - y.shape[1]))
-        return self.infer(y, group, mean, smooth=smooth)
+        """Only joint sites need the counts themselves, and so the whole trial in memory."""
+
+        def joined(parts: Iterable[Tensor]) -> Tensor:
+            whole = torch.cat(list(parts), dim=1)
+            return torch.nn.functional.pad(whole, (0, 0, 0, mean.design.shape[1] - whole.shape[1]))
+
+        counts = map(to_tensor, stretches)
+        if self.sites == "joint" or not smooth:
+            return self.infer(joined(counts), group, mean, smooth=smooth)
+        pull = joined(project(y, group, self.modes.loadings) for y in counts)
+        return self._separate(pull, group, mean)
 
     def stream(self) -> "PoissonStream":
         return PoissonStream(self)
@@ -214,7 +221,7 @@ class PoissonEngine:
         z, variance = posterior.mean, _quadratic(posterior.covariance, loadings)
         log_rate = mean.expand() + self.modes.skipped / 2 + z[..., 0].to(y.dtype) @ loadings.mT
         for _ in range(_MOST_ITERATIONS):
-            rate = expected_rate(log_rate + variance / 2, group)
+            rate = (log_rate + variance / 2).clamp_(max=LARGEST_LOG_RATE).exp_().mul_(observed)
             precision = _gram(rate, loadings)
             sites = Sites(((y - rate) @ loadings)[..., None] + precision @ z, precision)
             posterior = solve(sites)
@@ -223,7 +230,8 @@ class PoissonEngine:
             widening = (_quadratic(posterior.covariance, loadings) - variance).mul_(observed)
             if not holds_values(y) or max(change.abs().max(), widening.abs().max()) < tolerance:
                 break
-            size = safe_step(change).clamp(max=1)
+            # A step that lifts no log rate by more than 1 is sure to ascend.
+            size = change.amax((1, 2), keepdim=True).clamp(min=1).reciprocal().double()
             z, log_rate = z + size[..., None] * step, log_rate + size.to(y.dtype) * change
             # A wider variance raises the rate, which narrows it again: undamped, this can cycle.
             variance = variance + widening / (1 + (variance + widening).minimum(variance) / 2)

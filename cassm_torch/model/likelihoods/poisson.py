@@ -16,9 +16,9 @@ from cassm_torch.errors import InputError
 from cassm_torch.inference.beliefs import Index, Moments
 from cassm_torch.inference.closed_form.engine import ClosedForm
 from cassm_torch.inference.closed_form.scalar import WEAKEST
-from cassm_torch.inference.counts.bound import LARGEST_LOG_RATE
 from cassm_torch.inference.counts.engine import PoissonEngine
 from cassm_torch.inference.counts.modes import PoissonModes
+from cassm_torch.inference.counts.rates import LARGEST_LOG_RATE
 from cassm_torch.inference.separable import LinearMean, SeparableModel
 from cassm_torch.model.footprint import Job
 from cassm_torch.model.likelihoods.base import CountLikelihood, Link

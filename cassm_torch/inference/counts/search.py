@@ -1,0 +1,162 @@
+"""Find the modes' mean that maximises the evidence bound, with its covariance held fixed.
+
+Each trial searches and stops by itself, so its result doesn't depend on its batch.
+"""
+
+from collections import deque
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor
+
+from cassm_torch import shards
+from cassm_torch.inference.counts.covariance import Covariance, Modes
+from cassm_torch.inference.counts.rates import Rates
+from cassm_torch.operators.placement import holds_values, on_host
+
+_ITERATIONS = 60  # a cap: the tolerance ends the search
+_MEMORY = 3  # earlier steps from which the curvature is learned
+_GPU_LOOKS_EVERY = 4  # iterations; asking whether all trials are done makes the host wait
+_LARGEST_STEP = 1.5  # the root mean square change of one bin's log rates
+_STRIDE, _SMALLEST_STRIDE = 0.11, 9  # of a sketch, in neurons; the first is times √n
+_SKETCHES, _SKETCH_ERROR = 4, 0.02  # a sketch is solved to this share of the decrement
+
+ByTrial = Float[Tensor, "trial 1 1"]
+
+
+class Point(NamedTuple):
+    place: Float[Tensor, "2 trial time mode"]  # z, and prior⁻¹ z
+    spikes: Float[Tensor, "trial time 1"]  # expected
+    push: Modes  # their gradient in z
+    slope: Modes  # the bound's gradient
+    remaining: Modes  # C times that: about how far z still is from the optimum
+    decrement: ByTrial  # Newton's, as far as C is the inverse curvature
+    loss: ByTrial
+
+    def where(self, chosen: Bool[Tensor, "trial 1 1"], other: "Point") -> "Point":
+        if on_host(chosen) and chosen.all():
+            return self
+        return Point._make(torch.where(chosen, *pair) for pair in zip(self, other, strict=True))
+
+
+class _Step(NamedTuple):
+    move: Float[Tensor, "2 trial time mode"]
+    turn: Modes  # by how much the slope fell
+    scale: ByTrial  # one over their product, or zero if the step teaches nothing
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """Minimises Σ rates − z · `pull` + z · prior⁻¹ z / 2."""
+
+    rates: Rates
+    pull: Modes  # the counts times the loadings
+    covariance: Covariance
+    tolerance: Tensor  # on the decrement
+    reach: Float[Tensor, " mode"]  # the mean square of each mode's loadings, weighted by rate
+
+    def run(self, place: Tensor | None = None) -> Point:
+        """Among many neurons, a few stand in for the rest, and the rest only correct their error.
+
+        Then most steps are cheap, and a pass over all the neurons cuts the error several times.
+        """
+        point = self._at(self.pull.new_zeros(2, *self.pull.shape) if place is None else place)
+        # An odd stride meets every fold of neurons alike.
+        stride = round(_STRIDE * shards.n_all(len(self.rates.loadings)) ** 0.5) | 1
+        if stride >= _SMALLEST_STRIDE:
+            few = self.rates.thinned(stride)
+            for _ in range(_SKETCHES):
+                if holds_values(self.pull) and not (point.decrement > self.tolerance).any():
+                    break
+                found = self._at(self._sketched(few, point))
+                point = found.where(found.loss < point.loss, point)
+        return self._descend(point)
+
+    def _sketched(self, few: Rates, point: Point) -> Tensor:
+        """The optimum for `few`, given the pull that makes their gradient at `point` exact."""
+        spikes, push = few.totals(point.place[0])
+        enough = torch.maximum(self.tolerance / 2, _SKETCH_ERROR * point.decrement)
+        enough = torch.where(point.decrement > self.tolerance, enough, torch.inf)
+        sketch = replace(self, rates=few, pull=self.pull - point.push + push, tolerance=enough)
+        start = point._replace(spikes=spikes, push=push, loss=sketch._loss(spikes, *point.place))
+        return sketch._descend(start).place
+
+    def _descend(self, point: Point) -> Point:
+        """L-BFGS, with one pass over the neurons in each iteration."""
+        steps: deque[_Step] = deque(maxlen=_MEMORY)
+        trust = torch.ones_like(point.decrement)
+        rounding = 8 * torch.finfo(point.spikes.dtype).eps * point.spikes.sum(1, keepdim=True)
+        for iteration in range(_ITERATIONS):
+            active = point.decrement > self.tolerance
+            looks = on_host(active) or (holds_values(active) and iteration % _GPU_LOOKS_EVERY == 0)
+            if looks and not active.any():
+                break
+            move = self._direction(point, steps)
+            change = (move[0].square() @ self.reach).amax(1)[:, None, None].sqrt()
+            move *= active * trust * (_LARGEST_STEP / change.clamp(min=_LARGEST_STEP))
+            found = self._at(point.place + move)
+            better = found.loss <= point.loss + rounding
+            # An overshoot tells the curvature too, unless the rates have blown up.
+            turn = point.slope - found.slope
+            bend = _dot(move[0], turn)
+            usable = (bend > 0) & (better | (bend < 8 * _dot(move[0], point.slope)))
+            scale = torch.where(usable, 1 / bend, 0).nan_to_num_(posinf=0)
+            steps.append(_Step(move, turn.nan_to_num_(), scale))
+            trust = torch.where(better, (2 * trust).clamp(max=1), trust / torch.where(usable, 1, 4))
+            point = found.where(better, point)
+        return point
+
+    def _direction(self, point: Point, steps: deque[_Step]) -> Tensor:
+        slope, amounts = point.slope.clone(), []
+        for move, turn, scale in reversed(steps):
+            amounts.append(scale * _dot(move[0], slope))
+            slope.addcmul_(amounts[-1], turn, value=-1)
+        slope = self._damped(slope, point)
+        direction = self._move(slope, self.covariance.times(slope))
+        for move, turn, scale in steps:
+            direction.addcmul_(amounts.pop() - scale * _dot(turn, direction[0]), move)
+        ascends = _dot(direction[0], point.slope) > 0  # the damping isn't symmetric, so it may not
+        if on_host(ascends) and ascends.all():
+            return direction
+        return torch.where(ascends, direction, self._move(point.slope, point.remaining))
+
+    def _move(self, slope: Modes, step: Modes) -> Tensor:
+        """`step`, which is C `slope`, and prior⁻¹ times it."""
+        return torch.stack([step, slope.addcmul(self.covariance.precision, step, value=-1)])
+
+    def _damped(self, slope: Modes, point: Point) -> Modes:
+        """Turns C into about the inverse of each bin's own curvature, where that differs from J.
+
+        Were the loadings Gaussian, that curvature would be spikes · reach + push pushᵀ / spikes.
+        """
+        gain, spikes = self._gain, point.spikes.to(slope.dtype)
+        diagonal = (spikes * self.reach).sub_(self.covariance.precision).mul_(gain)
+        diagonal = diagonal.add_(1).clamp_(min=0.5)
+        slope, push, seen = slope / diagonal, point.push / diagonal, gain * point.push
+        scale = (spikes + (seen * push).sum(-1, keepdim=True)).clamp_(min=1e-20)
+        return slope.addcmul_((seen * slope).sum(-1, keepdim=True) / scale, push, value=-1)
+
+    @cached_property
+    def _gain(self) -> Modes:
+        """What C does to a slope that is constant in time."""
+        observed = (self.covariance.precision > 0).to(self.pull.dtype)
+        return self.covariance.times(observed.expand_as(self.pull).contiguous()).clamp(min=0)
+
+    def _at(self, place: Tensor) -> Point:
+        z, weights = place
+        spikes, push = self.rates.totals(z)
+        slope = (self.pull - push).sub_(weights)
+        remaining = self.covariance.times(slope)
+        loss = self._loss(spikes, z, weights)
+        return Point(place, spikes, push, slope, remaining, _dot(slope, remaining), loss)
+
+    def _loss(self, spikes: Tensor, z: Modes, weights: Modes) -> ByTrial:
+        fit = (z * torch.sub(self.pull, weights, alpha=0.5)).sum(2, keepdim=True)
+        return (spikes - fit).sum(1, keepdim=True, dtype=torch.float64)
+
+
+def _dot(first: Modes, second: Modes) -> ByTrial:
+    return (first * second).sum((1, 2), keepdim=True)

@@ -1,0 +1,154 @@
+"""Sums over neurons that are split among processes. In one process they change nothing.
+
+Every rank runs the same code on its own neurons, and whatever isn't per neuron is alike on all. So
+every rank must reach the same calls here, in the same order.
+"""
+
+import math
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from cassm_torch.errors import InputError
+
+_ALIGNMENT = 4  # shares start at multiples of this, so that every fourth neuron is the same in all
+_BISECTIONS = 80
+
+
+class Shard(NamedTuple):
+    n_neurons: int  # of all ranks
+    rank: int
+    world: int
+
+    @property
+    def neurons(self) -> slice:
+        return self.of_rank(self.rank)
+
+    def of_rank(self, rank: int) -> slice:
+        blocks = self.n_neurons // _ALIGNMENT
+        start, stop = (_ALIGNMENT * (blocks * r // self.world) for r in (rank, rank + 1))
+        return slice(start, self.n_neurons if rank == self.world - 1 else stop)
+
+
+_held: Shard | None = None
+
+
+@contextmanager
+def holding(shard: Shard | None) -> Iterator[None]:
+    """In here, each axis of neurons holds this rank's share. None suspends that."""
+    global _held
+    if shard is not None and shard.n_neurons < _ALIGNMENT * shard.world:
+        raise InputError(
+            f"{shard.n_neurons} neurons are too few for {shard.world} ranks, which need "
+            f"{_ALIGNMENT} each. Use fewer devices."
+        )
+    before, _held = _held, shard
+    try:
+        yield
+    finally:
+        _held = before
+
+
+def held() -> Shard | None:
+    return _held
+
+
+def n_all(n_own: int) -> int:
+    """The number of neurons on all ranks."""
+    return n_own if _held is None else _held.n_neurons
+
+
+def first_own() -> int:
+    """The place of this rank's first neuron among all."""
+    return 0 if _held is None else _held.neurons.start
+
+
+def total(own: Tensor) -> Tensor:
+    """The sum over ranks. Gradients through it are right once `settle_gradients` has run."""
+    return own if _held is None else _Total.apply(own)
+
+
+def largest(own: Tensor) -> Tensor:
+    return own if _held is None else _reduced(own, dist.ReduceOp.MAX)
+
+
+def anywhere(own: Tensor | bool) -> Tensor:
+    """Whether each entry is true on some rank."""
+    own = torch.as_tensor(own)
+    return own if _held is None else largest(own.int()) > 0
+
+
+def from_each(own: Any) -> list[Any]:
+    """A small Python value of every rank."""
+    if _held is None:
+        return [own]
+    values = [None] * _held.world
+    dist.all_gather_object(values, own)
+    return values
+
+
+def mean(values: Tensor) -> Tensor:
+    """Over the first axis, which holds every neuron of the rank."""
+    return values.mean(0) if _held is None else total(values.sum(0)) / _held.n_neurons
+
+
+def median(values: Tensor) -> Tensor:
+    """The lower median of all ranks' values, by bisection. A rank may have none."""
+    if _held is None:
+        return values.median()
+    padded = torch.nn.functional.pad(values.double(), (0, 1), value=math.inf)
+    half = (total(values.new_tensor(len(values), dtype=torch.long)) + 1) // 2
+    low, high = -largest(-padded.min()), largest(padded.nan_to_num(posinf=-math.inf).max())
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        low, high = (low, middle) if total((padded <= middle).sum()) >= half else (middle, high)
+    return largest(padded.masked_fill(padded > high, -math.inf).max()).to(values.dtype)
+
+
+def orthonormal(columns: Tensor) -> Tensor:
+    """Q of the QR factors of a (neuron, k) matrix, with the signs that make R's diagonal positive.
+
+    Ranks factor their own rows, and then the stack of their small R factors.
+    """
+    q, r = torch.linalg.qr(columns)
+    if _held is not None:
+        size = columns.shape[1]
+        stack = r.new_zeros(_held.world, size, size)
+        stack[_held.rank, : len(r)] = r
+        turn, joint = torch.linalg.qr(total(stack).flatten(0, 1))
+        q, r = q @ turn[_held.rank * size :][: len(r)], joint
+    return q.mul_(torch.where(r.diagonal() < 0, -1.0, 1.0))
+
+
+def settle_gradients(own: Iterable[Tensor], common: Iterable[Tensor]) -> None:
+    """After each rank's backward pass from the same loss, leave one process's gradients.
+
+    Together the ranks have differentiated `world` copies of the loss.
+    """
+    assert _held is not None
+    for parameter in own:
+        if parameter.grad is not None:
+            parameter.grad /= _held.world
+    for parameter in common:
+        if parameter.grad is not None:
+            parameter.grad.copy_(total(parameter.grad) / _held.world)
+
+
+def _reduced(own: Tensor, operation: Any) -> Tensor:
+    result = own.detach().clone(memory_format=torch.contiguous_format)
+    dist.all_reduce(result, operation)
+    return result
+
+
+class _Total(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, own: Tensor) -> Tensor:
+        return _reduced(own, dist.ReduceOp.SUM)
+
+    @staticmethod
+    def backward(ctx: Any, by_total: Tensor) -> Tensor:
+        return _reduced(by_total, dist.ReduceOp.SUM)
