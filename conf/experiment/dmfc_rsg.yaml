@@ -1,5 +1,6 @@
 # @package _global_
-# The default model. docs/benchmarks.md names the recordings that it was developed on.
+# The default model. It was developed on the recordings in docs/benchmarks.md, of which one is
+# NLB's: the test file of mc_maze_small.
 defaults:
   - override /data: nlb
 

@@ -1,25 +1,40 @@
-"""Draw the README's picture, readme.png, beside this file."""
+"""Draw the README's picture, readme.png, beside this file.
 
+Give the path of sub-Jenkins_ses-small_desc-test_ecephys.nwb, from `dandi download DANDI:000140`.
+The data are MC_Maze_Small, by Churchland and Kaufman (CC BY 4.0).
+"""
+
+import sys
 from pathlib import Path
 
+import numpy as np
 from matplotlib.figure import Figure
+from scipy.ndimage import gaussian_filter1d
 
-from cassm_torch import CASSM
-from cassm_torch.data.lorenz import simulate_lorenz
+from cassm_torch import CASSM, load_recording
 from cassm_torch.evaluation.plots import plot_latents, plot_rates
 
-data = simulate_lorenz(n_neurons=100)
-posterior = CASSM().fit(data.train).smooth(data.test)
+if len(sys.argv) != 2:
+    sys.exit(__doc__)
 
-figure = Figure(figsize=(11, 3.1), layout="constrained")
-counts, rates, latents = figure.subplots(1, 3, width_ratios=[1, 1.25, 1])
-trial = data.test.values[0].T
-extent = (0, trial.shape[1] * data.test.bin_size, 0, len(trial))
-image = counts.imshow(trial, cmap="Greys", vmax=6, aspect="auto", origin="lower", extent=extent)
-figure.colorbar(image, label="Spikes per bin", extend="max")
-counts.set(title="Simulated counts of one trial", xlabel="Time (s)", ylabel="Neuron")
-plot_rates(rates, posterior, data.test.values, truth=data.test_rates)
-rates.set_title("The rate of its first neuron")
-plot_latents(latents, posterior.latents, data.test_conditions)
-latents.set_title("Latents of all test trials")
-figure.savefig(Path(__file__).with_suffix(".png"), dpi=120)
+recording = load_recording(sys.argv[1], bin_size=0.02)
+held_out = np.arange(len(recording.values)) % 4 == 3
+train, test = recording.take(~held_out), recording.take(held_out)
+posterior = CASSM().fit(train).smooth(test)
+rates = posterior.mean / test.bin_size
+
+figure = Figure(figsize=(11, 3), layout="constrained")
+counts, denoised, neuron, latents = figure.subplots(1, 4, width_ratios=[1, 1, 1.7, 1.2])
+order = gaussian_filter1d(train.values.mean(0), 2, axis=0).argmax(0).argsort()
+extent = (0, rates.shape[1] * test.bin_size, len(order), 0)
+style = {"aspect": "auto", "interpolation": "nearest", "extent": extent, "vmin": 0}
+counts.imshow(test.values[0][:, order].T, cmap="Greys", vmax=3, **style)
+counts.set(title="Spikes of one reach", xlabel="Time (s)", ylabel="Neuron (sorted)")
+image = denoised.imshow(rates[0][:, order].T, cmap="magma_r", vmax=50, **style)
+denoised.set(title="Its rates (spikes/s)", xlabel="Time (s)", yticks=[])
+figure.colorbar(image, extend="max")
+plot_rates(neuron, posterior, test.values, neuron=int(rates[0].std(0).argmax()))
+neuron.set_title("Its most modulated neuron")
+plot_latents(latents, posterior.latents)
+latents.set_title(f"Latents of {len(rates)} reaches")
+figure.savefig(Path(__file__).with_suffix(".png"), dpi=130)
