@@ -5,17 +5,23 @@ PEERS_STAMP := .venv-peers/.installed
 ORACLE_STAMP := .venv-nlb/.installed
 LOWEST ?= .venv-lowest
 
-.PHONY: demo test test-docs test-lowest test-slurm lint setup peers oracle
+.PHONY: demo docs test test-docs test-lowest test-slurm lint setup peers oracle
 
 # Train on simulated Lorenz data and print the scores.
 demo: $(STAMP)
 	mkdir -p runs
 	$(BIN)/cassm-torch train data=lorenz output_dir=$$(mktemp -d runs/demo-$$(date +%Y%m%d-%H%M%S)-XXXXXX)
 
+# Run the notebooks and build site/. A broken link fails it. CASSM_SMALL=1 shrinks the simulations.
+docs: $(STAMP)
+	rm -rf site build/docs
+	$(BIN)/sphinx-build --fail-on-warning -c docs -d build/docs/doctrees . build/docs/html
+	mv build/docs/html site
+
 test: $(STAMP)
 	$(BIN)/pytest -n 2
 
-# Run the notebooks at a small size, and the examples of the README and the manual.
+# Run the examples of the README and the manual.
 test-docs: $(STAMP)
 	$(BIN)/pytest -n 2 tests/docs
 
@@ -42,7 +48,7 @@ oracle: $(ORACLE_STAMP)
 
 $(STAMP): pyproject.toml constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/pip install -c constraints.txt -e ".[dev]"
+	$(BIN)/pip install -c constraints.txt -e ".[dev,docs]"
 	touch $@
 
 $(LOWEST)/.installed: pyproject.toml
