@@ -68,3 +68,11 @@ def _card_of_the_driver() -> str | None:
         listing.decode(errors="replace").partition("\n")[0].strip().replace(", ", ", driver ")
         or None
     )
+
+
+def free_gpu_bytes(device: torch.device) -> int | None:
+    """With what PyTorch holds in its cache and could use again. None for the host."""
+    if device.type != "cuda":
+        return None
+    cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return torch.cuda.mem_get_info(device)[0] + cached

@@ -5,7 +5,7 @@ every rank must reach the same calls here, in the same order.
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -67,8 +67,27 @@ def first_own() -> int:
     return 0 if _held is None else _held.neurons.start
 
 
+def is_first() -> bool:
+    return _held is None or _held.rank == 0
+
+
+@contextmanager
+def together() -> Iterator[None]:
+    """Bad input that one rank meets in the block stops all. The block must exchange nothing."""
+    if _held is None:
+        yield
+        return
+    message = None
+    try:
+        yield
+    except (InputError, OSError) as error:
+        message = str(error)
+    if messages := list(filter(None, from_each(message))):
+        raise InputError(messages[0])
+
+
 def total(own: Tensor) -> Tensor:
-    """The sum over ranks. Gradients through it are right once `settle_gradients` has run."""
+    """The sum over ranks. Its backward pass sums too, so gradients are of all ranks' losses."""
     return own if _held is None else _Total.apply(own)
 
 
@@ -91,6 +110,10 @@ def from_each(own: Any) -> list[Any]:
     return values
 
 
+def sums(*own: float) -> list[float]:
+    return total(torch.tensor(own, dtype=torch.float64)).tolist()
+
+
 def mean(values: Tensor) -> Tensor:
     """Over the first axis, which holds every neuron of the rank."""
     return values.mean(0) if _held is None else total(values.sum(0)) / _held.n_neurons
@@ -110,32 +133,28 @@ def median(values: Tensor) -> Tensor:
 
 
 def orthonormal(columns: Tensor) -> Tensor:
-    """Q of the QR factors of a (neuron, k) matrix, with the signs that make R's diagonal positive.
-
-    Ranks factor their own rows, and then the stack of their small R factors.
-    """
+    """The Q of a (neuron, k) matrix. Ranks factor their rows, then the stack of their Rs."""
     q, r = torch.linalg.qr(columns)
-    if _held is not None:
-        size = columns.shape[1]
-        stack = r.new_zeros(_held.world, size, size)
-        stack[_held.rank, : len(r)] = r
-        turn, joint = torch.linalg.qr(total(stack).flatten(0, 1))
-        q, r = q @ turn[_held.rank * size :][: len(r)], joint
-    return q.mul_(torch.where(r.diagonal() < 0, -1.0, 1.0))
+    if _held is None:
+        return q
+    stack = r.new_zeros(_held.world, r.shape[1], r.shape[1])
+    stack[_held.rank, : len(r)] = r
+    return q @ torch.linalg.qr(total(stack).flatten(0, 1)).Q.view_as(stack)[_held.rank, : len(r)]
 
 
-def settle_gradients(own: Iterable[Tensor], common: Iterable[Tensor]) -> None:
-    """After each rank's backward pass from the same loss, leave one process's gradients.
-
-    Together the ranks have differentiated `world` copies of the loss.
-    """
-    assert _held is not None
-    for parameter in own:
-        if parameter.grad is not None:
-            parameter.grad /= _held.world
-    for parameter in common:
-        if parameter.grad is not None:
-            parameter.grad.copy_(total(parameter.grad) / _held.world)
+def joined(own: Tensor) -> Tensor:
+    """On rank 0, the (neuron, ...) rows of all ranks, in the host's memory. Others keep theirs."""
+    own = own.detach().cpu().contiguous()
+    if _held is None:
+        return own
+    if _held.rank:
+        dist.send(own, 0)
+        return own
+    whole = own.new_empty(_held.n_neurons, *own.shape[1:])
+    whole[_held.neurons] = own
+    for rank in range(1, _held.world):
+        dist.recv(whole[_held.of_rank(rank)], rank)
+    return whole
 
 
 def _reduced(own: Tensor, operation: Any) -> Tensor:

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 from torch.utils.data import Dataset, Sampler
 
+from cassm_torch import shards
 from cassm_torch.data.recording import Recording
 from cassm_torch.inference.gaps import TrialGroup, find_gaps, hide_neurons
 
@@ -40,6 +41,10 @@ class Batch(NamedTuple):
     def complete(self) -> bool:
         return all(group.complete for group in self.gaps)
 
+    @property
+    def n_entries(self) -> int:
+        return self.y.shape[:2].numel() * shards.n_all(self.y.shape[2])
+
     def bins(self) -> Int[Tensor, "#trial time"]:
         """The place of each bin in its trial."""
         steps = torch.arange(self.y.shape[1], device=self.y.device)[None]
@@ -48,7 +53,7 @@ class Batch(NamedTuple):
     def observed_bins(self) -> Bool[Tensor, "trial time"]:
         if self.complete:
             return self.y.new_ones(self.y.shape[:2], dtype=torch.bool)
-        return ~self.y.isnan().all(-1)
+        return shards.anywhere(~self.y.isnan().all(-1))
 
     def hiding(self, hidden: Bool[Tensor, " neuron"]) -> "Batch":
         return self._replace(gaps=hide_neurons(self.gaps, hidden))
@@ -88,7 +93,7 @@ class Windows(NamedTuple):
 def training_windows(recording: Recording, most: int = _MOST_WINDOWS) -> Windows:
     """Whole trials, unless they are long, or too few to set some aside for validation."""
     n_trials, n_bins, n_neurons = recording.values.shape
-    size = min(LONGEST_WINDOW, max(_SHORTEST_WINDOW, BATCH_VALUES // n_neurons))
+    size = min(LONGEST_WINDOW, max(_SHORTEST_WINDOW, BATCH_VALUES // shards.n_all(n_neurons)))
     if n_trials < FEW_TRIALS:
         count = min(most, max(_FEWEST_WINDOWS, n_trials * n_bins // _AMPLE_WINDOW))
         size = min(size, max(_SHORTEST_WINDOW, math.ceil(n_trials * n_bins / count)))
@@ -103,7 +108,7 @@ def windows_of_format_1(recording: Recording) -> Windows:
 
 
 def fitting_batch_size(wanted: int, n_bins: int, n_neurons: int) -> int:
-    return max(1, min(wanted, BATCH_VALUES // (n_bins * n_neurons)))
+    return max(1, min(wanted, BATCH_VALUES // (n_bins * shards.n_all(n_neurons))))
 
 
 def read_batch(

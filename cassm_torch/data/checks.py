@@ -1,5 +1,8 @@
 """The checks that each field of a recording passes, once."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import h5py
@@ -9,6 +12,18 @@ from cassm_torch.data.conversion import as_array, as_numbers, require_open, stac
 from cassm_torch.data.scans import describe_position, first_where
 from cassm_torch.data.stored import StoredArray
 from cassm_torch.errors import InputError
+
+_SCANS_DISK = ContextVar("scans_disk", default=True)
+
+
+@contextmanager
+def leaving_disk_unread() -> Iterator[None]:
+    """Values on disk aren't searched for infinities in here. A part that is taken later is."""
+    token = _SCANS_DISK.set(False)
+    try:
+        yield
+    finally:
+        _SCANS_DISK.reset(token)
 
 
 def checked_values(data: Any) -> Any:
@@ -29,6 +44,8 @@ def checked_values(data: Any) -> Any:
         raise InputError(
             f"The data have no {empty}: their shape (trial, time, neuron) is {values.shape}."
         )
+    if isinstance(values, StoredArray | np.memmap) and not _SCANS_DISK.get():
+        return values
     if values.dtype.kind == "f" and (position := first_where(values, np.isinf)) is not None:
         raise InputError(
             f"The data hold an infinite value at {describe_position(position)}. "

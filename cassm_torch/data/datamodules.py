@@ -26,6 +26,7 @@ from cassm_torch.data.readers.loading import load_recording
 from cassm_torch.data.readers.objects import as_recording
 from cassm_torch.data.readers.zebrafish import read_zebrafish
 from cassm_torch.data.recording import Recording
+from cassm_torch.data.selection import neuron_range
 
 
 class RecordingDataModule(LightningDataModule):
@@ -57,6 +58,14 @@ class RecordingDataModule(LightningDataModule):
     def split_as_format_1(self) -> None:
         """For resuming a run of that format."""
         self._split(windows_of_format_1(self.train), split_at_random)
+
+    def keep_neurons(self, neurons: slice) -> None:
+        """Drop the others. The windows and the batches stay those of the whole population."""
+        self.train = neuron_range(self.train, neurons)
+        if self.test is not None:
+            self.test = neuron_range(self.test, neurons)
+        if self.test_rates is not None:
+            self.test_rates = self.test_rates[..., neurons].copy()
 
     def _split(self, windows: Windows, split: Callable[..., tuple[np.ndarray, np.ndarray]]) -> None:
         self.batch_size = fitting_batch_size(self._asked, windows.size, self.train.values.shape[2])
@@ -151,6 +160,10 @@ class ArrayDataModule(RecordingDataModule):
             validation_fraction=validation_fraction,
             seed=seed,
         )
+
+    def keep_neurons(self, neurons: slice) -> None:
+        super().keep_neurons(neurons)
+        self._whole = self.train if self.test is None else neuron_range(self._whole, neurons)
 
     @property
     def whole(self) -> Recording:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
+from cassm_torch import shards
 from cassm_torch.data.checks import (
     checked_inputs,
     checked_lengths,
@@ -129,7 +130,7 @@ class Recording:
 
 def holds_counts(recording: Recording) -> bool:
     """Whether every observed value is a non-negative integer."""
-    return first_non_count(recording.values, whole=True) is None
+    return not shards.anywhere(first_non_count(recording.values, whole=True) is not None)
 
 
 def all_observed(recording: Recording) -> bool:

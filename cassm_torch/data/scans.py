@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from cassm_torch import shards
+
 _PIECE_SIZE = 1 << 20
 
 
@@ -40,4 +42,5 @@ def first_non_count(values: Any, *, whole: bool) -> tuple[int, ...] | None:
 
 
 def describe_position(position: tuple[int, ...]) -> str:
-    return "trial {}, bin {}, neuron {}".format(*position)
+    trial, step, neuron = position
+    return f"trial {trial}, bin {step}, neuron {shards.first_own() + neuron}"

@@ -1,4 +1,4 @@
-"""Some of a recording's neurons, picked by their ids."""
+"""Some of a recording's neurons, picked by their ids or as a range."""
 
 import logging
 from dataclasses import dataclass, replace
@@ -45,6 +45,21 @@ def pick_units(
         values = StoredArray.of(_Columns(values, columns))
     else:
         values = values[..., columns]
+    return _with_neurons(recording, values, columns)
+
+
+def neuron_range(recording: Recording, neurons: slice) -> Recording:
+    """Values on disk stay there, and only these neurons' are read."""
+    return _with_neurons(recording, values_in_range(recording.values, neurons), neurons)
+
+
+def values_in_range(values: Any, neurons: slice) -> Any:
+    if isinstance(values, StoredArray):
+        return replace(values, neurons=neurons)
+    return values[..., neurons] if isinstance(values, np.memmap) else values[..., neurons].copy()
+
+
+def _with_neurons(recording: Recording, values: Any, columns: Any) -> Recording:
     sides = {name: getattr(recording, name) for name in ("locations", "labels", "unit_ids")}
     taken = {name: side[columns] for name, side in sides.items() if side is not None}
     return replace(recording, values=values, **taken)

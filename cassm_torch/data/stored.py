@@ -1,5 +1,6 @@
 """A (trial, time, neuron) view of an array on disk, which reads only what is indexed."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,6 +21,7 @@ class StoredArray:
     source: Any
     origins: Int[np.ndarray, " trial"]
     n_bins: int
+    neurons: slice | None = None  # a range of the source's, if not all of them
     ndim = 3
 
     @classmethod
@@ -28,11 +30,15 @@ class StoredArray:
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        return len(self.origins), self.n_bins, self.source.shape[-1]
+        return (
+            len(self),
+            self.n_bins,
+            len(range(self.source.shape[-1])[self.neurons or slice(None)]),
+        )
 
     @property
     def size(self) -> int:
-        return len(self.origins) * self.n_bins * self.source.shape[-1]
+        return math.prod(self.shape)
 
     @property
     def dtype(self) -> np.dtype:
@@ -53,9 +59,9 @@ class StoredArray:
         if rest and isinstance(rest[0], slice) and rest[0].step in (None, 1):
             (start, stop, _), rest[0] = rest[0].indices(self.n_bins), slice(None)
         origin = int(self.origins[trial])
-        if self.source.ndim == 2:
-            return self.source[origin + start : origin + stop][tuple(rest)]
-        return self.source[origin, start:stop][tuple(rest)]
+        bins = slice(start, stop)
+        index = (slice(origin + start, origin + stop),) if self.source.ndim == 2 else (origin, bins)
+        return self.source[index if self.neurons is None else (*index, self.neurons)][tuple(rest)]
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         result_type = np.dtype(self.dtype if dtype is None else dtype)

@@ -40,5 +40,10 @@ def best_smoothing_error(
 
     Only bins whose count was observed are scored.
     """
+    return min(smoothing_errors(counts, rates))
+
+
+def smoothing_errors(counts: np.ndarray, rates: np.ndarray) -> list[float]:
+    """The error of each of those widths."""
     truth = np.where(np.isnan(counts), np.nan, rates)
-    return min(mean_squared_error(smooth_spikes(counts, width), truth) for width in _WIDTHS)
+    return [mean_squared_error(smooth_spikes(counts, width), truth) for width in _WIDTHS]

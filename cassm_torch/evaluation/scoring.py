@@ -10,12 +10,13 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.special import gammaln, xlogy
 
+from cassm_torch import shards
 from cassm_torch.data.batches import Windows, read_batch
 from cassm_torch.data.datamodules import RecordingDataModule
 from cassm_torch.data.readers.objects import as_recording
 from cassm_torch.data.recording import Recording
 from cassm_torch.data.stored import StoredArray
-from cassm_torch.evaluation.baselines import best_smoothing_error
+from cassm_torch.evaluation.baselines import smoothing_errors
 from cassm_torch.evaluation.excerpt import read_block
 from cassm_torch.evaluation.fitted import Fitted, hidden_neurons
 from cassm_torch.evaluation.metrics import coverage, gaussian_nll, mean_squared_error, poisson_nll
@@ -35,7 +36,7 @@ class Split(NamedTuple):
 
 def split_of_recording(recording: Recording, train: Recording | None = None) -> Split:
     n_trials, n_bins, n_neurons = recording.values.shape
-    groups = _groups(n_trials, n_bins * n_neurons)
+    groups = _groups(n_trials, n_bins * shards.n_all(n_neurons))
     kind = "given" if train is None else "test"
     return Split(lambda: map(recording.take, groups), hidden_neurons(n_neurons), kind, train)
 
@@ -83,10 +84,10 @@ class Tally:
     def co_smoothing(self) -> float:
         """Bits per spike, or else R². Both compare with each neuron's mean over all blocks."""
         if not self.counts:
-            return 1 - _ratio(self.error, self._spread.sum())
+            return 1 - _ratio(*shards.sums(self.error, self._spread.sum()))
         totals = self.n_seen * self._mean
         null = self._log_factorials + np.sum(totals - xlogy(totals, self._mean))
-        return _ratio(null - self.nll, totals.sum() * math.log(2))
+        return _ratio(*shards.sums(null - self.nll, totals.sum() * math.log(2)))
 
 
 class HiddenScores(NamedTuple):
@@ -116,24 +117,29 @@ def hidden_scores(model: Fitted, split: Split, mean: np.ndarray | None = None) -
             if not model.counts:
                 variance = posterior.predictive_variance
                 gaussian += n_seen * gaussian_nll(posterior.mean, variance, truth)
-    if example is None:
+    scores, (total,) = {}, shards.sums(tally.n_seen.sum())
+    if not total:
         return HiddenScores({}, None)
-    scores, total = {}, tally.n_seen.sum()
     if mean is not None:
+        nll = tally.nll if model.counts else gaussian
+        error, covered, nll, of_mean = shards.sums(tally.error, covered, nll, tally.error_of(mean))
         scores = {
-            "hidden_mse": _ratio(tally.error, total),
+            "hidden_mse": _ratio(error, total),
             "hidden_coverage": _ratio(covered, total),
-            "hidden_nll": _ratio(tally.nll if model.counts else gaussian, total),
-            "hidden_relative_error": _ratio(tally.error, tally.error_of(mean)),
+            "hidden_nll": _ratio(nll, total),
+            "hidden_relative_error": _ratio(error, of_mean),
         }
     return HiddenScores(scores | {co_smoothing_name(model.counts): tally.co_smoothing()}, example)
 
 
 def true_rate_scores(posterior: Any, test: Recording, rates: np.ndarray) -> dict[str, float]:
     """For simulations. `posterior` is that of `test`, with no neuron hidden."""
-    error = mean_squared_error(posterior.mean, rates) / best_smoothing_error(test.values, rates)
     lower, upper = posterior.interval(0.95)
-    return {"relative_error": error, "coverage": coverage(lower, upper, rates)}
+    own = mean_squared_error(posterior.mean, rates), coverage(lower, upper, rates)
+    share = rates.shape[2] / shards.n_all(rates.shape[2])
+    means = np.array([*own, *smoothing_errors(test.values, rates)])
+    error, covered, *smoothed = shards.sums(*(share * means))
+    return {"relative_error": error / min(smoothed), "coverage": covered}
 
 
 def _ratio(numerator: float, denominator: float) -> float:
@@ -177,7 +183,9 @@ def _validation_parts(model: Fitted, data: RecordingDataModule) -> Iterator[Reco
     aligned = windows.take(windows.starts == 0)
     if model.aligned and len(aligned.trials):
         windows = aligned
-    for group in _groups(len(windows.trials), windows.size * data.train.values.shape[2]):
+    for group in _groups(
+        len(windows.trials), windows.size * shards.n_all(data.train.values.shape[2])
+    ):
         batch = read_batch(data.train, windows.take(group))
         yield as_recording(
             batch.y, bin_size=data.train.bin_size, conditions=batch.conditions, inputs=batch.inputs

@@ -7,6 +7,8 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from cassm_torch import shards
+
 Index = Tensor | slice
 ALL = slice(None)
 # Given their number, joint draws around a posterior's mean.
@@ -53,7 +55,7 @@ class ModeBelief(NamedTuple):
         return Moments(self.weights[trials][:, bins] @ loadings, variance)
 
     def project(self, basis: Float[Tensor, "neuron k"]) -> Float[Tensor, "trial time k"]:
-        return self.weights @ (self.loadings.mT @ basis)
+        return self.weights @ shards.total(self.loadings.mT @ basis)
 
 
 class DenseBelief(NamedTuple):

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from linear_operator import LinearOperator, to_dense
 from torch import Tensor
 
+from cassm_torch import shards
 from cassm_torch.errors import InputError
 from cassm_torch.inference.beliefs import Belief, DrawErrors
 from cassm_torch.inference.closed_form.engine import ClosedForm
@@ -134,4 +135,4 @@ class Engines:
 def _same(first: Tensor | None, second: Tensor | None) -> bool:
     if first is None or second is None or not on_host(first):
         return first is second  # comparing the values would stall a GPU
-    return first.equal(second)
+    return not shards.anywhere(not first.equal(second))

@@ -9,6 +9,7 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
+from cassm_torch import shards
 from cassm_torch.operators.placement import holds_values
 
 
@@ -53,35 +54,37 @@ class TrialGroup(NamedTuple):
 
 def find_gaps(y: Float[Tensor, "trial time neuron"]) -> list[TrialGroup]:
     """Group the trials of `y` by their pattern of NaN."""
-    if not holds_values(y) or not y.detach().sum().isnan():
+    if not holds_values(y) or not shards.anywhere(y.detach().sum().isnan()):
         return [TrialGroup()]
-    bins, neurons, members, scattered = [], [], dict[bytes, list[int]](), []
-    for index, trial in enumerate(y):
-        seen = ~trial.isnan()
-        bins.append(seen.any(1))
-        neurons.append(seen.any(0))
-        if seen.count_nonzero() == bins[-1].count_nonzero() * neurons[-1].count_nonzero():
-            members.setdefault(neurons[-1].cpu().numpy().tobytes(), []).append(index)
-        else:
-            scattered.append(index)
+    seen = ~y.isnan()
+    bins, neurons = shards.anywhere(seen.any(2)), seen.any(1)
+    counts = torch.stack([trial.count_nonzero() for trial in seen])
+    uneven = shards.anywhere(counts != bins.sum(1) * neurons.sum(1))
+    lacking = shards.anywhere(~neurons.all(1))
+    # Trials have the same neurons if they do on every rank.
+    first: dict[bytes, int] = {}
+    kinds = [first.setdefault(row.tobytes(), len(first)) for row in neurons.cpu().numpy()]
+    members, scattered = dict[tuple[int, ...], list[int]](), uneven.nonzero()[:, 0].tolist()
+    for index, kind in enumerate(zip(*shards.from_each(kinds), strict=True)):
+        if index not in scattered:
+            members.setdefault(kind, []).append(index)
 
     def rows(trials: list[int]) -> Tensor | None:
         return None if len(trials) == len(y) else torch.tensor(trials, device=y.device)
 
     groups = []
     for trials in members.values():
-        present, times = neurons[trials[0]], torch.stack([bins[index] for index in trials])
+        times = bins[trials]
         groups.append(
             TrialGroup(
                 rows(trials),
-                neurons=None if present.all() else present,
+                neurons=neurons[trials[0]] if lacking[trials[0]] else None,
                 bins=None if times.all() else times,
                 only_padded=bool((times[:, :-1] >= times[:, 1:]).all()),
             )
         )
     if scattered:
-        seen = ~y[scattered].isnan()
-        times = seen.any(-1)
+        seen, times = seen[scattered], bins[scattered]
         groups.append(
             TrialGroup(rows(scattered), bins=None if times.all() else times, scattered=seen)
         )

@@ -63,7 +63,14 @@ Data = Tensor | LazyData
 
 
 def to_tensor(y: Data) -> Tensor:
-    return y if isinstance(y, Tensor) else y.centred(slice(None)).div_(y.scale)
+    if isinstance(y, Tensor):
+        return y
+    if y.transform is None or torch.is_grad_enabled() or y.raw.numel() <= 8 * _CPU_TILE_VALUES:
+        return y.centred(slice(None)).div_(y.scale)
+    result = y.scale.new_empty(y.shape)  # a transform may make several copies of what it is given
+    for neurons, tile in y.tiles():
+        torch.div(tile, y.scale[neurons], out=result[..., neurons])
+    return result
 
 
 class _Products(torch.autograd.Function):

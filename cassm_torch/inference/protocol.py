@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
+from cassm_torch import shards
 from cassm_torch.inference.beliefs import Belief, DrawErrors, Index, Moments
 from cassm_torch.inference.gaps import TrialGroup
 from cassm_torch.inference.lazy_data import Data
@@ -65,5 +66,5 @@ class Inferred(NamedTuple):
 
     def project(self, basis: Float[Tensor, "neuron k"]) -> Float[Tensor, "trial time k"]:
         """The posterior mean less each neuron's constant offset, times `basis`."""
-        varying = self.mean.design[..., 1:] @ (self.mean.coefficients[:, 1:].mT @ basis)
+        varying = self.mean.design[..., 1:] @ shards.total(self.mean.coefficients[:, 1:].mT @ basis)
         return self.belief.project(basis) + varying

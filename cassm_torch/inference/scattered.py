@@ -8,6 +8,7 @@ mode and 5% missing, that moves a variance by 2% on average.
 import torch
 from torch import Tensor
 
+from cassm_torch import shards
 from cassm_torch.inference.beliefs import Belief
 from cassm_torch.inference.counts.covariance import covariance_at
 from cassm_torch.inference.counts.modes import PoissonModes
@@ -29,16 +30,18 @@ class ScatteredEngines(Engines):
         model, y = self.model, to_tensor(y)
         weights = group.observed(y) / model.noise_at(0).variance
         factor, typical = model.spatial.factor, weights.mean((0, 1))  # type: ignore[union-attr]
-        rotation = torch.linalg.eigh((factor.mT @ (typical[:, None] * factor)).double())[1]
+        rotation = torch.linalg.eigh(
+            shards.total(factor.mT @ (typical[:, None] * factor)).double()
+        )[1]
         loadings, none = factor @ rotation.to(y.dtype), torch.zeros_like(typical)
         patterns = y.new_zeros(0, loadings.shape[1], 0)
         modes = PoissonModes(loadings, none, typical, model.temporal, model.bin_size, patterns)
-        covariance = covariance_at(modes, weights @ loadings.square(), mean)
+        covariance = covariance_at(modes, shards.total(weights @ loadings.square()), mean)
 
         def dot(first: Tensor, second: Tensor) -> Tensor:
             return (first * second).sum((1, 2), keepdim=True)
 
-        gradient = (((y - mean.expand()) * weights) @ loadings).double()
+        gradient = shards.total(((y - mean.expand()) * weights) @ loadings).double()
         z = direction = by_prior = torch.zeros_like(gradient)  # by_prior is prior⁻¹ direction
         norm, enough = z.new_full((len(y), 1, 1), torch.inf), None
         for _ in range(_MOST_ITERATIONS):
@@ -50,7 +53,8 @@ class ScatteredEngines(Engines):
             keep = norm / before.clamp(min=1e-300)
             direction = step + keep * direction
             by_prior = gradient - covariance.precision * step + keep * by_prior
-            bend = by_prior + ((direction.to(y.dtype) @ loadings.mT) * weights) @ loadings
+            change = (direction.to(y.dtype) @ loadings.mT).mul_(weights)
+            bend = by_prior + shards.total(change @ loadings)
             size = (norm > enough) * norm / dot(direction, bend).clamp(min=1e-300)
             z, gradient = z + size * direction, gradient - size * bend
         parts = z, covariance.variance, covariance.spread, covariance.precision

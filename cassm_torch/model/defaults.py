@@ -6,8 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from cassm_torch import shards
 from cassm_torch.data.recording import Recording, all_observed, holds_counts
 from cassm_torch.data.scans import pieces
+from cassm_torch.errors import InputError
+from cassm_torch.model.likelihoods.assisted import MOST_NETWORK_NEURONS
 from cassm_torch.model.likelihoods.registry import MODELS, model_class
 from cassm_torch.model.settings import ModelSettings
 
@@ -15,12 +18,16 @@ logger = logging.getLogger(__name__)
 
 # Up to here an exact kernel costs no more than its features.
 _MOST_EXACT_NEURONS = 2000
-_MOST_NETWORK_NEURONS = 3000  # with more, the networks cost many minutes
-# Both count models hold several copies of a whole trial, where Anscombe streams it. Poisson's step
-# also takes some twenty times as long, which with more neurons turns minutes into hours.
-_MOST_MIXTURE_TRIAL, _MOST_POISSON_TRIAL, _MOST_POISSON_NEURONS = 2**25, 2**26, 30_000
+_MOST_MIXTURE_TRIAL = 2**25  # values; they hold several copies of a trial, which Poisson streams
 # The model of traces holds arrays of the data's size, and 256 loadings a cell.
 _MOST_TRACE_VALUES, _MOST_TRACE_NEURONS = 2**26, 50_000
+_SPLITTABLE = {
+    "likelihood": ("poisson", "anscombe", "gaussian"),
+    "prior": ("loadings",),
+    "policy": ("loadings",),
+    "noise": ("diagonal",),
+    "traces": ("off", None),
+}
 
 
 def resolve(settings: ModelSettings, recording: Recording) -> ModelSettings:
@@ -29,7 +36,9 @@ def resolve(settings: ModelSettings, recording: Recording) -> ModelSettings:
     has_labels, has_locations = recording.labels is not None, recording.locations is not None
     if likelihood == "auto":
         likelihood = _likelihood(settings, recording)
-    if prior == "auto":
+    if prior == "auto" and shards.held():
+        prior = "loadings"
+    elif prior == "auto":
         exact = recording.values.shape[2] <= _MOST_EXACT_NEURONS
         prior, kernel = "loadings", "kernel" if exact else "features"
         if policy != "loadings" and (has_labels or has_locations) and not all_observed(recording):
@@ -49,31 +58,43 @@ def resolve(settings: ModelSettings, recording: Recording) -> ModelSettings:
     settings = replace(settings, likelihood=likelihood, prior=prior, policy=policy)
     settings = replace(settings, temporal_kernel=temporal, traces=traces)
     model_class(settings).check_settings(settings)
-    kind.check_data(recording)
+    if shards.held():
+        require_splittable(settings)
+    with shards.together():
+        kind.check_data(recording)
     return settings
 
 
 def _likelihood(settings: ModelSettings, recording: Recording) -> str:
-    if not holds_counts(recording) or _raw_brightness(recording):
+    if not holds_counts(recording) or shards.anywhere(_raw_brightness(recording)):
         return "gaussian"
     if settings.smoothing != 0 or settings.noise != "diagonal":
         return "anscombe"
     _, n_bins, n_neurons = recording.shape
-    if n_neurons <= _MOST_NETWORK_NEURONS and n_bins * n_neurons <= _MOST_MIXTURE_TRIAL:
-        return "mixture"
-    fits = n_neurons <= _MOST_POISSON_NEURONS and n_bins * n_neurons <= _MOST_POISSON_TRIAL
-    return "poisson" if fits else "anscombe"
+    small = n_neurons <= MOST_NETWORK_NEURONS and n_bins * n_neurons <= _MOST_MIXTURE_TRIAL
+    return "mixture" if small and not shards.held() else "poisson"
+
+
+def require_splittable(settings: ModelSettings) -> None:
+    """For resolved settings. The others couple neurons by more than a few sums."""
+    for name, allowed in _SPLITTABLE.items():
+        if (value := getattr(settings, name)) not in allowed:
+            raise InputError(
+                f"model.{name}={value} can't be split over ranks. "
+                f"Use {' or '.join(filter(None, allowed))}, or trainer=ddp."
+            )
 
 
 def _traces(settings: ModelSettings, recording: Recording) -> str:
     """A named policy asks for what those projections see, so nothing else may look at the data."""
     shape = recording.values.shape
     fits = math.prod(shape) <= _MOST_TRACE_VALUES and shape[2] <= _MOST_TRACE_NEURONS
+    fits = fits and not shards.held()
     if not fits or settings.noise != "diagonal" or settings.policy not in ("auto", "loadings"):
         return "off"
     return (
         "networks"
-        if settings.likelihood == "auto" and shape[2] <= _MOST_NETWORK_NEURONS
+        if settings.likelihood == "auto" and shape[2] <= MOST_NETWORK_NEURONS
         else "linear"
     )
 

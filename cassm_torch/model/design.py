@@ -8,6 +8,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
+from cassm_torch import shards
 from cassm_torch.data.batches import Batch
 
 MOST_FUNCTIONS = 16
@@ -41,8 +42,8 @@ def count_time_functions(
     coefficients, kinds = [], list[str]()
     for y, batch in windows:
         bins = batch.bins().expand(y.shape[:2])
-        stride = math.ceil(y.shape[-1] / _TEST_NEURONS)
-        y = y[..., ::stride].double()
+        stride = math.ceil(shards.n_all(y.shape[-1]) / _TEST_NEURONS)
+        y = y[..., -shards.first_own() % stride :: stride].double()
         coefficients.append(time_functions(bins, most, trained_bins).mT @ y)
         names = batch.conditions or [""] * len(y)
         kinds += map(str, zip(bins[:, 0].tolist(), names, strict=True))
@@ -50,7 +51,7 @@ def count_time_functions(
             break
     by_function = torch.cat(coefficients).transpose(0, 1)
     kind = torch.from_numpy(np.unique(kinds, return_inverse=True)[1])
-    products = (by_function @ by_function.mT) * (kind[:, None] == kind).triu(1)
+    products = shards.total(by_function @ by_function.mT) * (kind[:, None] == kind).triu(1)
     scores = products.sum((1, 2)) / products.square().sum((1, 2)).sqrt().clamp(min=1e-100)
     shared = (scores > _SIGNIFICANT).nonzero()
     # One lone hit among many functions is chance, unless it is a strong one.

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import torch
 
+from cassm_torch.gpus import free_gpu_bytes
 from cassm_torch.inference.closed_form.scalar import CHUNK_BINS
 from cassm_torch.memory import require_memory
 from cassm_torch.model.settings import ModelSettings
@@ -64,5 +65,5 @@ class Job(NamedTuple):
             sum(size for size, _ in parts),
             f"{'Training on' if self.training else 'Inference for'} {n_neurons:,} neurons",
             max(parts)[1],
-            available=torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else None,
+            available=free_gpu_bytes(device),
         )

@@ -6,6 +6,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
+from cassm_torch import shards
 from cassm_torch.data.batches import Batch
 from cassm_torch.inference.separable import LinearMean
 from cassm_torch.model.design import time_functions
@@ -128,16 +129,17 @@ class PriorMean(nn.Module):
         fitted = torch.linalg.solve(gram + ridge, cross, left=False)
         information = count * self.energy + 1
         if self.shared is not None:
-            inner = loadings.mT @ loadings + 1e-4 * torch.eye(loadings.shape[1])
-            shared = torch.linalg.solve(inner, loadings.mT @ fitted)
+            inner = shards.total(loadings.mT @ loadings) + 1e-4 * torch.eye(loadings.shape[1])
+            shared = torch.linalg.solve(inner, shards.total(loadings.mT @ fitted))
             fitted = fitted - loadings @ shared
-            self.shared.copy_(_beyond_noise(shared, _BINS_A_DRAW / information) / _SHARED_SCALE)
-        noise = (power / n_observed.clamp(min=1)).mean() / information
-        own = _beyond_noise(fitted, noise) * units[:, None]
+            kept = _beyond_noise(shared.square().mean(0), _BINS_A_DRAW / information)
+            self.shared.copy_(shared * kept / _SHARED_SCALE)
+        noise = shards.mean(power / n_observed.clamp(min=1)) / information
+        own = fitted * _beyond_noise(shards.mean(fitted.square()), noise) * units[:, None]
         # One spike of a rare unit in a rare condition must not start as a huge log rate.
         self.own.initialise(own.clamp(-limit, limit))
 
 
-def _beyond_noise(estimates: Tensor, noise: Float[Tensor, " regressor"]) -> Tensor:
-    """Keep what exceeds each column's sampling variance, by the positive-part James-Stein rule."""
-    return estimates * (1 - noise / estimates.square().mean(0).clamp(min=1e-30)).clamp(min=0.1)
+def _beyond_noise(power: Tensor, noise: Float[Tensor, " regressor"]) -> Tensor:
+    """The share to keep of estimates of this mean square, by the positive-part James-Stein rule."""
+    return (1 - noise / power.clamp(min=1e-30)).clamp(min=0.1)

@@ -11,6 +11,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from cassm_torch import shards
 from cassm_torch.data.batches import Batches
 from cassm_torch.inference.beliefs import ALL, Moments
 from cassm_torch.model.state_space import N_FOLDS, StateSpaceModel
@@ -82,7 +83,7 @@ def measure_unmodelled(model: StateSpaceModel, batches: Batches) -> ResidualSums
     model.unmodelled.zero_()
     spikes, _, excess, weight, squares, *_ = sums = residual_sums(model, batches)
     usable = (weight > 0) & (spikes != 0) & (squares > 0)
-    if usable.any():
+    if shards.anywhere(usable.any()):
         estimate = _pooled((excess / weight)[usable], (squares / weight.square())[usable])
         model.unmodelled[usable] = estimate.clamp(min=0).to(model.unmodelled.dtype)
     return sums
@@ -91,23 +92,27 @@ def measure_unmodelled(model: StateSpaceModel, batches: Batches) -> ResidualSums
 def widen_to_validation(model: StateSpaceModel, batches: Batches) -> None:
     """With far more neurons than bins, the modes fit training residuals that they can't predict."""
     sums = residual_sums(model, batches)
-    missed = sums.excess.sum() - sums.weight @ model.own_variance().double()
-    error = sums.squares.sum().sqrt()
-    if model.sizes.n_neurons <= model.n_observed.max():
+    missed = shards.total(sums.excess.sum() - sums.weight @ model.own_variance().double())
+    error = _sum(sums.squares).sqrt()
+    if shards.n_all(model.sizes.n_neurons) <= shards.largest(model.n_observed.max()):
         missed = missed - 3 * error  # Bursts pass for signal here, so only a sure excess counts.
     elif missed < 2 * error:
         return
-    model.unmodelled += missed.clamp(min=0) / sums.weight.sum().clamp(min=1e-30)
+    model.unmodelled += missed.clamp(min=0) / _sum(sums.weight).clamp(min=1e-30)
 
 
 def _pooled(estimate: Tensor, error_variance: Tensor) -> Tensor:
     """Shrink noisy estimates towards their common mean (DerSimonian and Laird's random effects)."""
     # A neuron with hardly an event has a tiny sample variance, but knows no more for that.
-    error_variance = error_variance.clamp(min=error_variance.median() / 4)
+    error_variance = error_variance.clamp(min=shards.median(error_variance) / 4)
     weight = error_variance.reciprocal()
-    deviation = estimate - (weight * estimate).sum() / weight.sum()
-    surplus = (weight * deviation.square()).sum() - (len(weight) - 1)
-    spread = (surplus / weight.sum()).clamp(min=0)
+    deviation = estimate - _sum(weight * estimate) / _sum(weight)
+    surplus = _sum(weight * deviation.square() - 1) + 1
+    spread = (surplus / _sum(weight)).clamp(min=0)
     weight = (error_variance + spread).reciprocal()
-    common = (weight * estimate).sum() / weight.sum()
+    common = _sum(weight * estimate) / _sum(weight)
     return common + spread * weight * (estimate - common)
+
+
+def _sum(values: Float[Tensor, " neuron"]) -> Tensor:
+    return shards.total(values.sum())

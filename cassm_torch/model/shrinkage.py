@@ -4,6 +4,8 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
+from cassm_torch import shards
+
 
 class ShrunkWeights(nn.Module):
     """Weights with a zero-mean prior whose variance is learned for each column.
@@ -28,11 +30,11 @@ class ShrunkWeights(nn.Module):
     def divergence(self, information: Float[Tensor, "neuron column"]) -> Tensor:
         """KL(posterior ‖ prior), plus what the posterior variance costs the data fit, in nats."""
         evidence = torch.log1p(information * torch.exp(2 * self.log_scale))
-        return (self.unit.flatten() @ self.unit.flatten() + evidence.sum()) / 2
+        return shards.total(self.unit.flatten() @ self.unit.flatten() + evidence.sum()) / 2
 
     @torch.no_grad()
     def initialise(self, weights: Float[Tensor, "neuron column"]) -> None:
-        scale = weights.square().mean(0).sqrt().clamp(min=1e-4)
+        scale = shards.mean(weights.square()).sqrt().clamp(min=1e-4)
         self.log_scale.copy_(scale.log())
         self.unit.copy_(weights / scale)
 

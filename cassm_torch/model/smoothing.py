@@ -8,6 +8,8 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
+from cassm_torch.operators.placement import on_host
+
 _WIDEST_LEARNED = 8.0  # bins
 _BLOCK_BINS = 128
 
@@ -72,5 +74,7 @@ class GaussianSmoothing(nn.Module):
 
     def forward(self, y: Float[Tensor, "trial time neuron"]) -> Tensor:
         weights, missing = self.weights().to(y.dtype), y.isnan()
+        if on_host(y) and not missing.any():
+            return convolve(y, weights).div_(convolve(torch.ones_like(y[:1, :, :1]), weights))
         total = convolve((~missing).to(y.dtype), weights)
         return convolve(y.nan_to_num(0.0), weights) / (total + missing)

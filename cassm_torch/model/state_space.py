@@ -9,6 +9,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
+from cassm_torch import shards
 from cassm_torch.data.batches import Batch, Batches
 from cassm_torch.data.recording import Recording
 from cassm_torch.errors import InputError
@@ -63,7 +64,7 @@ class StateSpaceModel(nn.Module, ABC):
         self.n_sharing = 1  # sessions that have this model's mean of the modes, and its patterns
         self.unit_ids: np.ndarray | None = None  # of the training recording, if it had any
         n_neurons = sizes.n_neurons
-        self.n_actions = sizes.n_modes or min(settings.n_actions, n_neurons)
+        self.n_actions = sizes.n_modes or min(settings.n_actions, shards.n_all(n_neurons))
         self.spatial = SpatialPrior(settings, sizes, self.n_actions)
         self.mean = PriorMean(sizes, 0 if self.spatial.loadings is None else self.n_actions)
         self.temporal = TemporalPrior(settings.temporal_kernel, settings.n_timescales)
@@ -128,8 +129,7 @@ class StateSpaceModel(nn.Module, ABC):
     def device(self) -> torch.device:
         return self.n_observed.device
 
-    @property
-    def streams(self) -> bool:
+    def streams(self, *, smooth: bool) -> bool:
         """Whether a trial may be read in stretches, and forgotten once it is projected."""
         return False
 
@@ -178,10 +178,11 @@ class StateSpaceModel(nn.Module, ABC):
         if not self.sizes.duplicates:
             return batch
         turn = int(batch.keys[0]) if in_turn and batch.keys is not None else 0
-        hidden = torch.zeros_like(self.n_observed, dtype=torch.bool)
+        hidden = self.n_observed.new_zeros(shards.n_all(self.sizes.n_neurons), dtype=torch.bool)
         places = [(unit, at, len(g)) for g in self.sizes.duplicates for at, unit in enumerate(g)]
         unit, at, size = constant(places, torch.long, self.device).mT
-        return batch.hiding(hidden.index_put_((unit,), at != turn % size))
+        hidden.index_put_((unit,), at != turn % size)
+        return batch.hiding(hidden.narrow(0, shards.first_own(), self.sizes.n_neurons))
 
     def prior_mean(self, batch: Batch) -> LinearMean:
         return self.mean(batch, None if self.spatial.loadings is None else self.spatial.loadings())
@@ -209,7 +210,7 @@ class StateSpaceModel(nn.Module, ABC):
         """What the parameters' priors add to the loss of the whole training set, in nats."""
         information = self.information()
         return self.spatial.penalty(information) + self.mean.penalty(
-            information, self.n_observed.max(), self.n_sharing
+            information, shards.largest(self.n_observed.max()), self.n_sharing
         )
 
     def share_with(self, first: "StateSpaceModel") -> None:
@@ -233,11 +234,15 @@ class StateSpaceModel(nn.Module, ABC):
         """A part's loss on a batch that it wasn't trained on, in nats."""
         return self.trial_losses(batch).sum()
 
+    def n_values(self) -> Tensor:
+        """How many were observed in the training data."""
+        return shards.total(self.n_observed.sum(dtype=torch.float64))
+
     def per_entry(self, loss: Tensor, penalty: Tensor, batch: Batch) -> Tensor:
         """`loss` and the batch's share of `penalty`, over its size."""
-        size = batch.y.numel()
-        observed = size if batch.complete else size - batch.y.isnan().count_nonzero()
-        share = observed / self.n_observed.sum().double()
+        size = batch.n_entries
+        observed = size if batch.complete else size - shards.total(batch.y.isnan().count_nonzero())
+        share = observed / self.n_values()
         return (loss + share * penalty) / size
 
     @full_precision
@@ -293,4 +298,5 @@ class StateSpaceModel(nn.Module, ABC):
             y = batch.y[..., neurons][part.trials]
             terms = self.likelihood.gain_over_mean(expected, y.nan_to_num(0.0), neurons)
             sums = sums + torch.stack([(term * ~y.isnan()).sum() for term in terms])
-        return sums[0], sums[1]
+        gain, total = shards.total(sums)
+        return gain, total

@@ -7,11 +7,13 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from cassm_torch import shards
 from cassm_torch.model.smoothing import convolve, gaussian_weights
 
 _PIECE_VALUES = 2**20
 _POWER_ITERATIONS = 3
 _OVERSAMPLING = 8
+_DRAWN_ROWS = 2**16
 
 
 class NeuronMoments(NamedTuple):
@@ -48,25 +50,34 @@ def principal_loadings(
     `width` bins, where white noise weighs less. The smoothing is applied to the few scores, never
     to the data.
     """
-    n_neurons = len(n_observed)
-    size = min(rank + _OVERSAMPLING, n_neurons)
-    basis = torch.randn(n_neurons, size, generator=generator, dtype=n_observed.dtype)
+    size = min(rank + _OVERSAMPLING, shards.n_all(len(n_observed)))
+    basis = _normal_rows(n_observed, size, generator)
     weights = gaussian_weights(basis.new_tensor(width), int(4 * width) + 1)
     for _ in range(_POWER_ITERATIONS + 1):
-        basis = torch.linalg.qr(basis).Q
+        basis = shards.orthonormal(basis)
         product, gram = torch.zeros_like(basis), basis.new_zeros(size, size).double()
         for batch in batches():
-            scores = convolve(batch @ basis, weights).flatten(0, 1)
+            scores = convolve(shards.total(batch @ basis), weights).flatten(0, 1)
             product.addmm_(batch.flatten(0, 1).mT, scores)
             gram += scores.double().mT @ scores.double()
         previous, basis = basis, product
     # Order the directions by their smooth variance, then regress the data on whitened scores.
-    rotation = torch.linalg.eigh((previous.mT @ product).double())[1].flip(-1)[:, :rank]
+    rotation = torch.linalg.eigh(shards.total(previous.mT @ product).double())[1].flip(-1)[:, :rank]
     gram = rotation.mT @ gram @ rotation
     ridge = (1e-6 * gram.diagonal().max() + 1e-12) * torch.eye(len(gram))
     whitened = torch.linalg.solve_triangular(
         torch.linalg.cholesky(gram + ridge).mT, rotation, upper=True, left=False
     )
     loadings = product @ whitened.to(product.dtype)
-    loadings *= (n_observed.max().sqrt() / n_observed.clamp(min=1))[:, None]
+    loadings *= (shards.largest(n_observed.max()).sqrt() / n_observed.clamp(min=1))[:, None]
     return torch.nn.functional.pad(loadings, (0, rank - loadings.shape[1]))
+
+
+def _normal_rows(like: Float[Tensor, " neuron"], size: int, generator: torch.Generator) -> Tensor:
+    """Random rows that don't depend on how the neurons are split among ranks."""
+    first, n_all, kept = shards.first_own(), shards.n_all(len(like)), []
+    for start in range(0, n_all, _DRAWN_ROWS):
+        count = min(_DRAWN_ROWS, n_all - start)
+        rows = torch.randn(count, size, generator=generator, dtype=like.dtype)
+        kept.append(rows[max(first - start, 0) : max(first + len(like) - start, 0)].clone())
+    return torch.cat(kept)

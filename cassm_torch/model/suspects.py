@@ -9,6 +9,7 @@ import torch
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
+from cassm_torch import shards
 from cassm_torch.data.batches import Batches
 
 logger = logging.getLogger(__name__)
@@ -23,7 +24,7 @@ _FEWEST_CHANGES = 30  # a few spikes can coincide by chance
 
 def find_duplicates(batches: Batches, n_neurons: int) -> tuple[tuple[int, ...], ...]:
     """Groups of units that were sorted or listed twice. A warning names them."""
-    if not 1 < n_neurons <= _MOST_PAIRED:
+    if not 1 < n_neurons <= _MOST_PAIRED or shards.held():
         return ()
     gram, changes = torch.zeros(n_neurons, n_neurons), torch.zeros(n_neurons)
     counted = torch.zeros(n_neurons)
@@ -59,12 +60,10 @@ def warn_of_rates(batches: Batches, bin_size: float) -> None:
     for batch in batches():
         values = batch.y[..., :_MOST_PAIRED]
         values = values[values > 0]
-        if (values != values.round()).any():
+        if shards.anywhere((values != values.round()).any()):
             return
-        factor, n_values = (
-            math.gcd(factor, *values.unique().long().tolist()),
-            n_values + len(values),
-        )
+        own = math.gcd(factor, *values.unique().long().tolist())
+        factor, n_values = math.gcd(*shards.from_each(own)), n_values + len(values)
         if factor == 1:
             return
     if n_values >= _FEWEST_CHANGES:

@@ -6,6 +6,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from cassm_torch import shards
 from cassm_torch.errors import InputError
 from cassm_torch.operators.base import StructuredOperator
 
@@ -31,7 +32,7 @@ class LowRankPlusDiagonalOperator(StructuredOperator):
         return torch.Size((len(self.factor), len(self.factor)))
 
     def _times(self, rhs: Tensor) -> Tensor:
-        low_rank = self.factor @ (self.factor.mT @ rhs)
+        low_rank = self.factor @ shards.total(self.factor.mT @ rhs)
         return torch.addcmul(low_rank, self.added_diagonal.unsqueeze(-1), rhs)
 
     def _transpose_nonbatch(self) -> Self:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Shaped
 
+from cassm_torch import shards
 from cassm_torch.data.recording import Recording
 
 
@@ -29,7 +30,9 @@ def result_axes(recording: Recording, steps: int = 0) -> Axes:
     starts = 0.0 if recording.start_times is None else recording.start_times[:, None]
     return Axes(
         recording.bin_size,
-        np.arange(n_neurons) if recording.unit_ids is None else recording.unit_ids,
+        shards.first_own() + np.arange(n_neurons)
+        if recording.unit_ids is None
+        else recording.unit_ids,
         starts + bins * recording.bin_size,
         (bins >= ends[:, None]) & (steps == 0),
     )

@@ -16,6 +16,7 @@ from torch import Tensor
 from cassm_torch.choices import require_integer, require_number
 from cassm_torch.errors import InputError
 from cassm_torch.evaluation.predictions import write_predictions
+from cassm_torch.gpus import free_gpu_bytes
 from cassm_torch.inference.beliefs import Moments
 from cassm_torch.inference.protocol import Inferred
 from cassm_torch.memory import require_memory
@@ -111,7 +112,7 @@ class Posterior:
         basis = self._snapshot.model.latent_basis
         result = basis.new_empty(*self.shape[:2], basis.shape[1])
         for part, rows, bins, targets in self._blocks():
-            result[targets] = self._snapshot.model.latents(part)[rows][:, bins]
+            result[targets] = self._snapshot.latents(part)[rows][:, bins]
         return self._export(result)
 
     @cached_property
@@ -247,11 +248,15 @@ class Posterior:
             yield slice(start, start + width), self._neurons[start : start + width]
 
     def _require_room(self, n_values: int) -> None:
-        require_memory(
-            n_values * self._snapshot.own.element_size(),
-            f"Expanding {self!r}",
-            "Take a part with select, or stream it to disk with save.",
-        )
+        like = self._snapshot.own
+        # The result is made on the model's device, and may then be copied to the host.
+        for device in {like.device, self._device or torch.device("cpu")}:
+            require_memory(
+                n_values * like.element_size(),
+                f"Expanding {self!r}",
+                "Take a part with select, or stream it to disk with save.",
+                available=free_gpu_bytes(device),
+            )
 
     def _export(self, result: Tensor) -> Any:
         return result.cpu().numpy() if self._device is None else result.to(self._device)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 
+from cassm_torch import shards
 from cassm_torch.data import batches
 from cassm_torch.data.batches import Batch, Windows, fitting_batch_size, read_batch, read_windows
 from cassm_torch.data.recording import Recording
@@ -65,7 +66,8 @@ def _infer(
         return batch.to(model.device)
 
     shape = len(windows.trials), windows.size, model.sizes.n_neurons
-    if model.streams and np.prod(shape) > batches.BATCH_VALUES:
+    n_values = shape[0] * shape[1] * shards.n_all(shape[2])
+    if model.streams(smooth=smooth) and n_values > batches.BATCH_VALUES:
         trial = int(windows.trials[0])
         if (group := _streamed_gaps(recording, trial, end, windows.size, model.device)) is not None:
             (group,) = model.without_copies(Batch(torch.empty(0), [group])).gaps
@@ -86,7 +88,7 @@ def _infer(
 
 
 def _stretches(recording: Recording, trial: int, end: int) -> Iterator[torch.Tensor]:
-    size = max(1, batches.BATCH_VALUES // 8 // recording.values.shape[2])
+    size = max(1, batches.BATCH_VALUES // 8 // shards.n_all(recording.values.shape[2]))
     for start in range(0, end, size):
         stretch = Windows(np.array([trial]), np.array([start]), min(size, end - start))
         yield read_windows(recording.values, stretch)
@@ -101,11 +103,11 @@ def _streamed_gaps(
         seen = ~y[0].isnan()
         counts += seen.sum(0)
         seen_bins.append(seen.any(1))
-    bins = torch.nn.functional.pad(torch.cat(seen_bins), (0, n_bins - end))[None]
+    bins = torch.nn.functional.pad(shards.anywhere(torch.cat(seen_bins)), (0, n_bins - end))[None]
     neurons = counts > 0
-    if (counts[neurons] != bins.sum()).any():
+    if shards.anywhere((counts[neurons] != bins.sum()).any()):
         return None
     return TrialGroup(
-        neurons=None if neurons.all() else neurons.to(device),
+        neurons=neurons.to(device) if shards.anywhere(~neurons.all()) else None,
         bins=None if bins.all() else bins.to(device),
     )

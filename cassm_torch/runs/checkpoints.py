@@ -9,11 +9,13 @@ from typing import Any
 import torch
 from pytorch_lightning import Callback, Trainer
 
+from cassm_torch import shards
 from cassm_torch.errors import InputError
 from cassm_torch.model.sessions import Sessions
 from cassm_torch.runs.signals import Signals
 from cassm_torch.training.fitting import Fit, History
 from cassm_torch.training.schedule import from_format_1
+from cassm_torch.training.shares import share_of
 from cassm_torch.training.storage import pack, read_versioned, unpack, write_versioned
 
 
@@ -40,6 +42,8 @@ class Checkpoints(Callback):
         self.path, self.identity, self.seconds = path, dict(identity), seconds
         self.signals, self.on_save = signals, on_save
         self.saved = read_versioned(path, "checkpoint") if path.exists() else {}
+        if self.saved.get("identity", {}).get("data_fingerprint") == identity["data_fingerprint"]:
+            self.saved = share_of(self.saved)
         self.trained, self.first = bool(self.saved.get("trained")), signals.first
         self._started = time.monotonic() - self.saved.get("seconds", 0.0)
         self._last_save, self._saved_epochs = time.monotonic(), len(self.saved.get("history", []))
@@ -58,7 +62,7 @@ class Checkpoints(Callback):
             ) from error
 
     def save(self, sessions: Sessions, history: History, **progress: Any) -> None:
-        if not self.first:
+        if not self.first and not shards.held():
             return
         content = {
             "identity": self.identity,
@@ -72,15 +76,17 @@ class Checkpoints(Callback):
                 write_versioned(self.path, "checkpoint", content)
             except InputError as error:
                 raise InputError(f"{error} With room, the same command resumes.") from error
-        self.on_save(history)
+        if self.first:
+            self.on_save(history)
         self._last_save, self._saved_epochs = time.monotonic(), len(history)
 
     def finish(self, sessions: Sessions, history: History) -> None:
         """Save the best epoch's model. Adam's state, twice its size, is of no further use."""
         self.save(sessions, history, trained=True)
         self.signals.training = False
-        if self.signals.received and self.first:
-            raise SystemExit(self.signals.leave(self.signals.received))
+        number = _first_signal(shards.from_each(self.signals.received))
+        if number and (self.first or shards.held()):
+            self._leave(number)
 
     def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
         epochs: Any = trainer.fit_loop.epoch_progress.current
@@ -99,25 +105,29 @@ class Checkpoints(Callback):
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:
         # The ranks get a signal at different moments, and must all stop at the same epoch.
-        number = self.signals.received
+        due = time.monotonic() - self._last_save >= self.seconds
+        news = shards.from_each((self.signals.received, due))
+        number, due = _first_signal([own for own, _ in news]), news[0][1]
         if trainer.world_size > 1:
             numbers = trainer.strategy.all_gather(torch.tensor(number, device=pl_module.device))
-            number = min(filter(None, numbers.tolist()), default=0)
-        due = number or time.monotonic() - self._last_save >= self.seconds
-        if due and len(pl_module.history) > self._saved_epochs:
+            number = _first_signal(numbers.tolist())
+        if (number or due) and len(pl_module.history) > self._saved_epochs:
             states = {name: part.state_dict() for name, part in _stateful(trainer).items()}
             self.save(pl_module.model, pl_module.history, training=states)
         if number:
-            status = self.signals.leave(number)
-            if trainer.world_size > 1:
-                _wait_for_first(trainer)
-            raise SystemExit(status)
+            self._leave(number, trainer.strategy.barrier)
+
+    def _leave(self, number: int, barrier: Callable[[], None] = lambda: None) -> None:
+        """A launcher kills every rank once one has failed, so none leaves before rank 0 is done."""
+        status = self.signals.leave(number)
+        with suppress(RuntimeError):  # SLURM may be ending the other ranks already
+            barrier()
+            shards.from_each(None)
+        raise SystemExit(status)
 
 
-def _wait_for_first(trainer: Trainer) -> None:
-    """A launcher kills every rank once one has failed, so none leaves before rank 0 is done."""
-    with suppress(RuntimeError):  # SLURM may be ending the other ranks already
-        trainer.strategy.barrier()
+def _first_signal(numbers: list[int]) -> int:
+    return min(filter(None, numbers), default=0)
 
 
 def _stateful(trainer: Any) -> dict[str, Any]:

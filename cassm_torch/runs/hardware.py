@@ -38,8 +38,8 @@ def trainer_options(settings: Mapping[str, Any]) -> dict[str, Any]:
     if options.get("strategy", "auto") in ("auto", "ddp"):
         # Which parameters a step uses depends on the model and on the gaps in the batch.
         options["strategy"] = "ddp_find_unused_parameters_true"
-    elif options["strategy"] != "ddp_find_unused_parameters_true":
-        raise InputError(f"trainer.strategy is {options['strategy']!r}. Use auto or ddp.")
+    elif options["strategy"] not in ("ddp_find_unused_parameters_true", "sharded"):
+        raise InputError(f"trainer.strategy is {options['strategy']!r}. Use auto, ddp or sharded.")
     if SLURMEnvironment.detect():
         # Lightning's own requeueing saves in the middle of a step, which doesn't resume exactly.
         options["plugins"] = [SLURMEnvironment(auto_requeue=False)]

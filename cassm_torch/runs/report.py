@@ -21,10 +21,16 @@ def write_report(
 ) -> list[Picture]:
     """Write the page, log its warnings, and return its figures."""
     shown = "the test trials" if data.whole is data.test else "all trials, training ones included"
+    share = ""
+    if evidence.n_neurons:
+        share = (
+            f" Those are the first rank's share of {evidence.n_neurons:,} neurons. Latents and "
+            "scores are of them all, and there is no smoothing baseline or decoding."
+        )
     return Findings(model, evidence).write(
         path,
         f"CASSM run: {path.parent.resolve().name}",
-        f"Fitted to {extent(data.train)}, with the {model.likelihood} likelihood. "
+        f"Fitted to {extent(data.train)}, with the {model.likelihood} likelihood.{share} "
         f"Figures and decoding draw on {shown}.",
         OmegaConf.to_yaml(settings),
     )

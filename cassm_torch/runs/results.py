@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from cassm_torch import shards
 from cassm_torch.analyses import describe
 from cassm_torch.data.datamodules import RecordingDataModule
 from cassm_torch.data.nlb.datamodule import NLBDataModule
@@ -59,13 +60,16 @@ def write_results(
             scores |= decoding.metrics()
         except SURVIVED as error:
             logger.warning("There are no scores of decoding %s: %s", target, error)
-    if not settings["report"]:
+    if not settings["report"] or not shards.is_first():
         return scores, []
     if isinstance(data, NLBDataModule) and data.targets is not None:
         split, truth = _benchmark_split(data, data.targets["eval_spikes_heldout"])
         example = posterior.select(neurons=split.hidden), truth
     evidence = Evidence(whole, posterior, {**scores, **metrics}, split, example, rates, decoding)
-    return scores, write_report(folder / "report.html", fitted, data, evidence, settings)
+    if (shard := shards.held()) and shard.world > 1:
+        evidence = evidence._replace(n_neurons=shard.n_neurons)
+    with shards.holding(None):
+        return scores, write_report(folder / "report.html", fitted, data, evidence, settings)
 
 
 def _benchmark_split(data: NLBDataModule, spikes: np.ndarray) -> tuple[scoring.Split, np.ndarray]:

@@ -7,15 +7,17 @@ import os
 import re
 import uuid
 from collections.abc import Callable
-from contextlib import nullcontext, suppress
+from contextlib import ExitStack, nullcontext, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from hydra.utils import get_object
 from lightning_fabric.plugins.environments import SLURMEnvironment
 from omegaconf import DictConfig, OmegaConf
 
+from cassm_torch import shards
 from cassm_torch.choices import require_number
+from cassm_torch.data.checks import leaving_disk_unread
 from cassm_torch.data.datamodules import RecordingDataModule
 from cassm_torch.data.nlb.datamodule import NLBDataModule
 from cassm_torch.data.sessions import SessionsDataModule, session_names
@@ -37,8 +39,15 @@ from cassm_torch.runs.hardware import is_distributed, trainer_options
 from cassm_torch.runs.lock import locked
 from cassm_torch.runs.log import RunLog
 from cassm_torch.runs.nlb import require_count_likelihood
-from cassm_torch.runs.record import as_started, config_fingerprint, data_fingerprint, versions
+from cassm_torch.runs.record import (
+    as_started,
+    config_fingerprint,
+    data_fingerprint,
+    sums_fingerprint,
+    versions,
+)
 from cassm_torch.runs.results import decoding_target, write_results
+from cassm_torch.runs.sharding import is_sharded, on_ranks
 from cassm_torch.runs.signals import Signals, launched_as_first
 from cassm_torch.training.fitting import Diverged, History
 
@@ -48,7 +57,7 @@ Data = RecordingDataModule | SessionsDataModule
 
 
 def train(config: DictConfig) -> dict[str, float]:
-    """Start the run, or resume it. Ranks other than 0 only train, and return no scores."""
+    """Start the run, or resume it. Ranks other than 0 return no scores."""
     settings: Any = OmegaConf.to_container(config, resolve=True)
     folder, distributed = run_folder(config), is_distributed(settings["trainer"])
     if distributed and in_sweep() and not SLURMEnvironment.detect():
@@ -58,11 +67,15 @@ def train(config: DictConfig) -> dict[str, float]:
             "Set trainer.devices=1, or sweep through the SLURM launcher."
         )
     signals = Signals(first=not distributed or launched_as_first())
-    with signals.handled(), locked(folder) if signals.first else nullcontext():
-        return _run(as_started(folder, settings) or settings, folder, signals)
+    with (
+        signals.handled(),
+        locked(folder) if signals.first else nullcontext(),
+        ExitStack() as ranks,
+    ):
+        return _run(as_started(folder, settings) or settings, folder, signals, ranks)
 
 
-def _run(settings: Any, folder: Path, signals: Signals) -> dict[str, float]:
+def _run(settings: Any, folder: Path, signals: Signals, ranks: ExitStack) -> dict[str, float]:
     # A sweep or a requeued job comes back to its finished runs through no mistake of the user's.
     if not in_sweep() and os.environ.get("SLURM_RESTART_COUNT", "0") == "0":
         require_unfinished(folder)
@@ -72,16 +85,21 @@ def _run(settings: Any, folder: Path, signals: Signals) -> dict[str, float]:
     require_number("trainer.checkpoint_seconds", seconds, allow_zero=True)
     if not isinstance(settings["report"], bool):
         raise InputError(f"report is {settings['report']!r}. Use true or false.")
-    model, data = build(settings, max_epochs=trainer.pop("max_epochs"))
-    if _left_cells_out(folder, settings, data):
-        settings = {**settings, "data": {**settings["data"], "keep_all": True}}
-        model, data = build(settings, max_epochs=model.training.max_epochs)
+    with leaving_disk_unread() if is_sharded(trainer) else nullcontext():
+        model, data = build(settings, max_epochs=trainer.pop("max_epochs"))
+        if _left_cells_out(folder, settings, data):
+            settings = {**settings, "data": {**settings["data"], "keep_all": True}}
+            model, data = build(settings, max_epochs=model.training.max_epochs)
     for split in SessionsDataModule.of(data).sessions.values():
         decoding_target(split, settings)  # Found now, a wrong name doesn't cost a fit.
+    trainer = ranks.enter_context(on_ranks(trainer, data, settings))
     identity = {
         "config_fingerprint": config_fingerprint(started),
-        "data_fingerprint": data_fingerprint(data),
+        "data_fingerprint": data_fingerprint(data, summed=sums_fingerprint(folder)),
     }
+    if (shard := shards.held()) is not None:
+        with shards.together():
+            cast(RecordingDataModule, data).keep_neurons(shard.neurons)
     if (metrics := finished_metrics(folder, identity)) is not None:
         print(f"The run in {folder} is finished already.")
         return metrics
@@ -113,7 +131,7 @@ def _run(settings: Any, folder: Path, signals: Signals) -> dict[str, float]:
                 logger.info("Resuming %s after %d epochs.", folder, len(saved["history"]))
                 on_save(saved["history"])
         model.fit_datamodule(data, {**trainer, "default_root_dir": folder}, checkpoints)
-        if not signals.first:
+        if not signals.first and not shards.held():
             return {}
         metrics = {"epochs": len(model.history), "fit_seconds": checkpoints.elapsed}
         model.save(folder / "model.pt")
@@ -127,6 +145,8 @@ def _run(settings: Any, folder: Path, signals: Signals) -> dict[str, float]:
             )
             metrics |= {prefix + key: value for key, value in scores.items()}
             log.pictures([picture._replace(name=prefix + picture.name) for picture in pictures])
+        if not signals.first:
+            return {}
         log.scores(metrics)
         log.close(failed=False)
         signals.finish()

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from cassm_torch import shards
 from cassm_torch.data.datamodules import RecordingDataModule
 from cassm_torch.model.state_space import StateSpaceModel
 from cassm_torch.operators.precision import full_precision
@@ -24,10 +25,10 @@ def calibrate(model: StateSpaceModel, data: RecordingDataModule) -> None:
 @full_precision
 def set_own_axes(model: StateSpaceModel, data: RecordingDataModule) -> None:
     """Fix the axes of `Posterior.latents`: the principal axes of the smoothed training signal."""
-    basis = torch.linalg.qr(model.engine(for_scoring=True).directions()).Q
+    basis = shards.orthonormal(model.engine(for_scoring=True).directions())
     axes = torch.linalg.eigh(score_moments(model, data.train_batches, basis))[1].flip(-1)
     basis = basis @ axes[:, : model.n_actions].to(basis.dtype)
-    model.latent_basis.copy_(basis * torch.where(basis.sum(0) < 0, -1.0, 1.0))
+    model.latent_basis.copy_(basis * torch.where(shards.total(basis.sum(0)) < 0, -1.0, 1.0))
 
 
 @torch.no_grad()

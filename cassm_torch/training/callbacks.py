@@ -6,6 +6,8 @@ from typing import Any
 from pytorch_lightning import Callback, LightningModule, Trainer
 from tqdm.auto import tqdm
 
+from cassm_torch import shards
+
 
 class EpochProgress(Callback):
     """One bar for the whole fit. Epochs are too short for Lightning's bar for each."""
@@ -17,7 +19,7 @@ class EpochProgress(Callback):
             desc="Training",
             unit="epoch",
             file=sys.stderr,
-            disable=not trainer.is_global_zero,
+            disable=not (trainer.is_global_zero and shards.is_first()),
         )
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:

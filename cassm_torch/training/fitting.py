@@ -10,6 +10,7 @@ import torch
 from pytorch_lightning import Trainer
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
+from cassm_torch import shards
 from cassm_torch.data.datamodules import RecordingDataModule
 from cassm_torch.data.sessions import SessionsDataModule
 from cassm_torch.errors import InputError
@@ -69,7 +70,8 @@ def fit_model(
 ) -> Fit:
     """`trainer_options` go to Lightning's `Trainer`. The model ends on the device it trained on.
 
-    With `checkpoints`, the fit carries on from the last one. Only rank 0 is calibrated. With
+    With `checkpoints`, the fit carries on from the last one. Under DDP only rank 0 is
+    calibrated. With
     `joining`, only what is per neuron is learned, and the latents' axes are left to the caller.
     """
     plans, splits = blueprints(settings, data, joining), list(data.sessions.values())
@@ -100,7 +102,7 @@ def fit_model(
                 _train(trainer, module, data)
             if checkpoints is not None:
                 checkpoints.finish(sessions, history)
-    if checkpoints is not None and not checkpoints.first:
+    if checkpoints is not None and not checkpoints.first and not shards.held():
         return Fit(sessions, history)
     sessions.zero_grad()
     trainer.strategy.optimizers = []  # Adam's state is twice the size of the model

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from cassm_torch import shards
 from cassm_torch.data.batches import Batches
 from cassm_torch.errors import InputError
 from cassm_torch.model.design import count_time_functions
@@ -98,22 +99,22 @@ def _standardise(model: StateSpaceModel, batches: Batches) -> torch.Tensor:
     seen = count > 0
     if model.settings.dtype == "auto":
         # Float32 would round away a signal that is this small beside its offset.
-        delicate = ((variance > 0) & (variance < (1e-4 * mean).square())).any()
+        delicate = shards.anywhere(((variance > 0) & (variance < (1e-4 * mean).square())).any())
         model.settings = replace(model.settings, dtype="float64" if delicate else "float32")
         model.to(getattr(torch, model.settings.dtype))
-    if not seen.any():
+    if not shards.anywhere(seen.any()):
         raise InputError("The training trials hold only NaN. Give data with observed values.")
     if not seen.all():
         logger.warning(
             "%d neurons, first neuron %d, are never observed in the training trials. "
             "Their predictions are the population's typical level.",
             (~seen).sum(),
-            (~seen).nonzero()[0, 0],
+            shards.first_own() + (~seen).nonzero()[0, 0],
         )
     varies = variance > (1e-12 * mean).square()
-    typical = variance[varies].median() if varies.any() else 1.0
+    typical = shards.median(variance[varies]) if shards.anywhere(varies.any()) else 1.0
     model.n_observed.copy_(count)
-    likelihood.centre.copy_(torch.where(seen, mean, mean[seen].median()))
+    likelihood.centre.copy_(torch.where(seen, mean, shards.median(mean[seen])))
     likelihood.scale.copy_(torch.where(varies, variance, typical).sqrt())
     likelihood.start(batches, count)
     return (varies | ~seen).to(likelihood.scale.dtype)

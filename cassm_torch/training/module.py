@@ -7,10 +7,12 @@ import torch
 from pytorch_lightning import LightningModule
 from torch import Tensor
 
+from cassm_torch import shards
 from cassm_torch.data.batches import Batch
 from cassm_torch.model.sessions import Sessions
 from cassm_torch.model.state_space import N_FOLDS, Part
 from cassm_torch.training.settings import TrainingSettings
+from cassm_torch.training.shares import settle_gradients
 
 # With this much information (for counts, this many spikes) in the validation data, their loss and
 # the training objective weigh alike. The loss of a few hundred spikes rises and falls by chance.
@@ -53,10 +55,14 @@ class CASSMModule(LightningModule):
         # A session whose parts have all stopped still owes DDP a backward pass.
         return torch.stack(losses).sum() if losses else 0 * model.mean.offset.sum()
 
+    def on_after_backward(self) -> None:
+        if shards.held():
+            settle_gradients(self.model.models[0])
+
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
         model, counted = self.model.models[batch.session], batch.weight > 0
         for part in self._taking(batch):
-            loss, size = model.part_validation(part.name, batch), batch.y.numel()
+            loss, size = model.part_validation(part.name, batch), batch.n_entries
             self._add(f"{self.model.column(part)}val_loss", counted * loss, counted * size)
             if self.co_smoothing and not part.name:
                 engine = model.engine(for_scoring=True)
@@ -95,7 +101,7 @@ class CASSMModule(LightningModule):
             for part in self.parts
         ]
         # The loss is a mean over neurons, so each one's gradient shrinks as there are more.
-        eps = 1e-8 / max(model.sizes.n_neurons for model in self.model.models)
+        eps = 1e-8 / max(shards.n_all(model.sizes.n_neurons) for model in self.model.models)
         return torch.optim.AdamW(groups, betas=(0.9, 0.99), eps=eps, fused=True)
 
     def _score(self, scores: dict[str, float]) -> float:
@@ -104,7 +110,7 @@ class CASSMModule(LightningModule):
         if self.co_smoothing:
             return -scores["val_co_smoothing"]
         if not self.held_out:
-            n_values = sum(float(model.n_observed.sum()) for model in models)
+            n_values = sum(float(model.n_values()) for model in models)
             return scores["val_loss"] + sum(float(model.penalty()) for model in models) / n_values
         if not models[0].sizes.step_windows:
             return scores["val_loss"]

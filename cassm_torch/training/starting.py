@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import torch
 
+from cassm_torch import shards
 from cassm_torch.data.datamodules import RecordingDataModule
 from cassm_torch.data.sessions import SessionsDataModule
 from cassm_torch.errors import InputError
@@ -43,7 +44,8 @@ class Blueprint(NamedTuple):
             n_regressors=sizes.n_inputs
             + (1 + len(sizes.conditions)) * (1 + MOST_FUNCTIONS * settings.trial_locked),
         )
-        model_class(settings).require_room(job, device)
+        with shards.together():
+            model_class(settings).require_room(job, device)
 
     def build(self, seed: int, n_time_functions: int | None = None) -> StateSpaceModel:
         settings, sizes, data = self

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from cassm_torch import shards
 from cassm_torch.errors import InputError, MissingFileError
 from cassm_torch.files import atomic_path
 from cassm_torch.model.likelihoods.registry import empty_model
@@ -18,6 +19,7 @@ from cassm_torch.model.sessions import Sessions
 from cassm_torch.model.settings import ModelSettings, Sizes
 from cassm_torch.training.fitting import Fit
 from cassm_torch.training.settings import TrainingSettings
+from cassm_torch.training.shares import whole_of
 
 FORMAT_VERSION = 2  # format 1 is the same, less the newer likelihoods, sizes and sessions
 _FOLDER_FLAG = 0x10  # of a zip entry
@@ -30,6 +32,14 @@ class SavedModel(NamedTuple):
 
 
 def write_versioned(path: str | os.PathLike[str], kind: str, content: Mapping[str, Any]) -> None:
+    """Where the neurons are split, every rank calls this, and the first writes the whole."""
+    content = whole_of(dict(content))
+    with shards.together():
+        if shards.is_first():
+            _write(path, kind, content)
+
+
+def _write(path: str | os.PathLike[str], kind: str, content: Mapping[str, Any]) -> None:
     stamp = {"format": f"cassm_torch {kind}", "format_version": FORMAT_VERSION}
     try:
         with atomic_path(path) as temporary, temporary.open("wb") as file:
@@ -59,7 +69,8 @@ def read_versioned(path: str | os.PathLike[str], kind: str) -> dict[str, Any]:
             folders = any(entry.external_attr & _FOLDER_FLAG for entry in archive.infolist())
             if folders or archive.testzip() is not None:
                 raise zipfile.BadZipFile
-        content = torch.load(path, map_location="cpu", weights_only=True)
+        # A rank that takes only its share of a mapped file never holds the rest.
+        content = torch.load(path, map_location="cpu", weights_only=True, mmap=bool(shards.held()))
     except PermissionError as error:
         raise InputError(f"Can't read {path}: {error.strerror}. Ask for read access.") from error
     except MemoryError:

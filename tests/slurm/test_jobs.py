@@ -4,6 +4,8 @@ import subprocess
 import time
 from pathlib import Path
 
+import pytest
+
 from cassm_torch import CASSM
 from cassm_torch.data.nlb.datasets import DATASETS
 from tests.nlb.files import write_nlb_files
@@ -83,10 +85,11 @@ def test_the_one_gpu_script_requeues_on_a_signal_and_finishes():
     assert metrics(signal_and_finish("USR1"))["epochs"] == EPOCHS
 
 
-def test_the_several_nodes_script_requeues_and_trains_one_model_in_two_tasks():
+@pytest.mark.parametrize("script", ["several_nodes.sbatch", "sharded.sbatch"])
+def test_a_script_for_several_nodes_requeues_and_trains_one_model_in_two_tasks(script):
     options = ("--nodes=1", "--ntasks-per-node=2")
     arguments = ("trainer.accelerator=cpu", *SMALL, *LONG, "output_dir=run")
-    sbatch("several_nodes.sbatch", *arguments, options=options)
+    sbatch(script, *arguments, options=options)
     assert metrics(signal_and_finish("USR1"))["epochs"] == EPOCHS
     assert "devices: 2" in Path("run/config.yaml").read_text()
     assert logs().count("The run is in") == 1

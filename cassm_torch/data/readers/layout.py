@@ -68,11 +68,11 @@ class _Trials:
     cut: bool  # whether the trials are pieces of one stretch of time
     ndim = 3
 
-    def __getitem__(self, key: tuple[int, slice]) -> np.ndarray:
-        trial, bins = key
+    def __getitem__(self, key: tuple[Any, ...]) -> np.ndarray:
+        trial, bins, neurons, *_ = *key, slice(None)
         offset = trial * self.shape[1] if self.cut else 0
         time = slice(offset + bins.start, offset + bins.stop)
-        index = {"trial": 0 if self.cut else trial, "time": time, "neuron": slice(None)}
+        index = {"trial": 0 if self.cut else trial, "time": time, "neuron": neurons}
         block = np.asarray(self.array[tuple(index[axis] for axis in self.axes)], self.dtype)
         if self.axes.index("neuron") < self.axes.index("time"):
             block = block.T

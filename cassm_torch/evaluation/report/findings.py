@@ -15,7 +15,7 @@ from cassm_torch.data.recording import Recording
 from cassm_torch.evaluation import plots
 from cassm_torch.evaluation.behaviour import Decoding, decode
 from cassm_torch.evaluation.excerpt import bins_that_fit, read_block
-from cassm_torch.evaluation.fitted import Fitted
+from cassm_torch.evaluation.fitted import Fitted, hidden_neurons
 from cassm_torch.evaluation.plots import evenly_spaced
 from cassm_torch.evaluation.plots_coverage import coverage_curve
 from cassm_torch.evaluation.report import figures, words
@@ -54,6 +54,7 @@ class Evidence(NamedTuple):
     example: tuple[Any, np.ndarray] | None = None  # see `HiddenScores`
     true_rates: np.ndarray | None = None
     decoding: Decoding | None = None  # without it, the report decodes the first behaviour
+    n_neurons: int | None = None  # that the scores are of, if `recording` holds only a share
 
 
 class Findings:
@@ -175,7 +176,7 @@ class Findings:
     def _decoding(self, section: Section) -> None:
         decoding, recording = self.evidence.decoding, self.recording
         if decoding is None:
-            if not recording.behaviour:
+            if not recording.behaviour or self.evidence.n_neurons:
                 return
             name = next(iter(recording.behaviour))
             decoding = decode(self.model, recording, name, posterior=self.posterior)
@@ -208,8 +209,9 @@ class Findings:
             section.tables.append(table)
         if split is None or (score := scores.get(co_smoothing_name(counts))) is None:
             return
+        hidden = hidden_neurons(count) if (count := self.evidence.n_neurons) else split.hidden
         section.paragraphs.append(
-            f"{split.hidden.sum():,} of the {len(split.hidden):,} neurons were hidden in "
+            f"{hidden.sum():,} of the {len(hidden):,} neurons were hidden in "
             f"{_SCORED_ON[split.kind]}, and predicted from the others. The model scores "
             f"{words.co_smoothing_words(score, counts)}. Higher is better, and 0 is what each "
             "neuron's mean would score."
@@ -233,7 +235,7 @@ class Findings:
     def _baseline(self, section: Section) -> None:
         split, counts = self.evidence.split, self.model.counts
         ours = self.evidence.scores.get(co_smoothing_name(counts))
-        if split is None or ours is None or split.hidden.all():
+        if split is None or ours is None or split.hidden.all() or self.evidence.n_neurons:
             return
         train = self.recording if split.train is None else split.train
         windows = training_windows(train) if split.windows is None else split.windows

@@ -13,6 +13,7 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
+from cassm_torch import shards
 from cassm_torch.inference.beliefs import ModeBelief
 from cassm_torch.inference.closed_form.chunk import ModeState
 from cassm_torch.inference.closed_form.scalar import ModeMoments, ScalarFilters
@@ -40,9 +41,9 @@ class ClosedForm:
         self.actions = policy if neurons is None else policy * neurons[:, None]
         cross = model.spatial @ self.actions  # K S
         actions = self.actions.double()
-        noise_gram = actions.mT @ model.noise_at(0).double().apply(actions)
+        noise_gram = shards.total(actions.mT @ model.noise_at(0).double().apply(actions))
         basis = whitening(noise_gram, dtype=policy.dtype)
-        signal_gram = basis.mT @ (actions.mT @ cross.double()) @ basis
+        signal_gram = basis.mT @ shards.total(actions.mT @ cross.double()) @ basis
         # Ties are judged in the dtype of K S, or the gradient would divide by its rounding error.
         snr, rotation = stable_eigh(((signal_gram + signal_gram.mT) / 2).to(cross.dtype))
         self.filters = ScalarFilters(snr.double().clamp(min=0), model.temporal, model.bin_size)
@@ -65,13 +66,13 @@ class ClosedForm:
         moments, divergence = self.filters.loss_terms(self._to_modes(projected, mean), observed)
 
         features = torch.cat([moments.weights.to(weighted.dtype), mean.design], -1)
-        gram = loadings.mT @ weighted
+        gram, overlap, energy = map(shards.total, (loadings.mT @ weighted, overlap, energy))
         n_seen = y.shape[-1] if self.neurons is None else self.neurons.sum().double()
         # (y − H m)ᵀ Λ⁻¹ (y − H m), less yᵀ Λ⁻¹ y, which is `energy`
         misfit = (torch.sub(features @ gram, overlap, alpha=2) * features).sum(-1).double()
         removed = moments.explained @ gram.diagonal()[: self.actions.shape[1]].double()
-        spread = precision.trace(self.model.spatial) - removed  # tr(Λ⁻¹ H P Hᵀ)
-        normaliser = precision.noise_logdet + n_seen * math.log(2 * math.pi)
+        spread = shards.total(precision.trace(self.model.spatial)) - removed  # tr(Λ⁻¹ H P Hᵀ)
+        normaliser = shards.total(precision.noise_logdet + n_seen * math.log(2 * math.pi))
         per_bin = misfit + spread + normaliser + divergence
         if group.bins is not None:
             per_bin = per_bin * group.bins
@@ -112,7 +113,7 @@ class ClosedForm:
 
     def _to_modes(self, projected: Tensor, mean: LinearMean) -> Float[Tensor, "trial time mode"]:
         expected = mean.design @ (mean.coefficients.mT @ self.actions)
-        return (projected - expected).double() @ self.rotation
+        return shards.total(projected - expected).double() @ self.rotation
 
     def _belief(self, moments: ModeMoments) -> ModeBelief:
         weights = moments.weights.to(self.loadings.dtype)

@@ -11,6 +11,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from cassm_torch import shards
 from cassm_torch.inference.beliefs import Belief
 from cassm_torch.inference.closed_form.engine import ClosedForm
 from cassm_torch.inference.engines import Engines
@@ -32,7 +33,7 @@ class ImputingEngines(Engines):
         filled, missing = _fill(closed, y, group, mean)
         entropy = (2 * math.pi * self.model.noise_at(0).variance).log().double() / 2
         loss = closed.loss(filled, TrialGroup(bins=group.bins), mean)
-        return loss - missing.sum(1).double() @ entropy
+        return loss - shards.total(missing.sum(1).double() @ entropy)
 
     def infer(self, y: Data, group: TrialGroup, mean: LinearMean, *, smooth: bool) -> Belief:
         if group.scattered is None or not smooth:

@@ -140,17 +140,11 @@ class PoissonEngine:
     def infer_stretches(
         self, stretches: Iterable[Data], group: TrialGroup, mean: LinearMean, *, smooth: bool
     ) -> Belief:
-        """Only joint sites need the counts themselves, and so the whole trial in memory."""
-
-        def joined(parts: Iterable[Tensor]) -> Tensor:
-            whole = torch.cat(list(parts), dim=1)
-            return torch.nn.functional.pad(whole, (0, 0, 0, mean.design.shape[1] - whole.shape[1]))
-
-        counts = map(to_tensor, stretches)
-        if self.sites == "joint" or not smooth:
-            return self.infer(joined(counts), group, mean, smooth=smooth)
-        pull = joined(project(y, group, self.modes.loadings) for y in counts)
-        return self._separate(pull, group, mean)
+        """Joint sites need the counts themselves, so this serves neither them nor the filter."""
+        assert smooth and self.sites != "joint"
+        pull = torch.cat([project(to_tensor(y), group, self.modes.loadings) for y in stretches], 1)
+        padding = 0, 0, 0, mean.design.shape[1] - pull.shape[1]
+        return self._separate(torch.nn.functional.pad(pull, padding), group, mean)
 
     def stream(self) -> "PoissonStream":
         return PoissonStream(self)

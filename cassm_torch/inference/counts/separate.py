@@ -5,6 +5,7 @@ from typing import NamedTuple
 from jaxtyping import Float
 from torch import Tensor
 
+from cassm_torch import shards
 from cassm_torch.inference.beliefs import Index, Moments, shared_rows
 from cassm_torch.inference.counts.bound import Approximation
 from cassm_torch.inference.counts.modes import PoissonModes
@@ -37,4 +38,4 @@ class SeparateBelief(NamedTuple):
         return Moments(self.mean[trials][:, bins] @ loadings, variance.add_(self.skipped[neurons]))
 
     def project(self, basis: Float[Tensor, "neuron k"]) -> Float[Tensor, "trial time k"]:
-        return self.mean @ (self.loadings.mT @ basis)
+        return self.mean @ shards.total(self.loadings.mT @ basis)

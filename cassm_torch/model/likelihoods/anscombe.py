@@ -7,6 +7,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from cassm_torch import shards
 from cassm_torch.data.batches import Batch, Batches
 from cassm_torch.data.recording import Recording, require_counts
 from cassm_torch.inference.beliefs import Index, Moments
@@ -94,8 +95,7 @@ class AnscombeModel(GaussianModel):
     def check_data(cls, recording: Recording) -> None:
         require_counts(recording, "anscombe", whole=False)
 
-    @property
-    def streams(self) -> bool:
+    def streams(self, *, smooth: bool) -> bool:
         return self.likelihood.smoothing is None
 
     @property
@@ -103,7 +103,9 @@ class AnscombeModel(GaussianModel):
         return self.settings.smoothing == "learned"
 
     def observations(self, batch: Batch) -> Data:
-        return super().observations(batch) if self.streams else self.standardised(batch)
+        return (
+            super().observations(batch) if self.streams(smooth=True) else self.standardised(batch)
+        )
 
     @full_precision
     def part_loss(self, name: str, batch: Batch) -> Tensor:
@@ -121,7 +123,7 @@ class AnscombeModel(GaussianModel):
             gain, _ = self.co_smoothing(batch, 0, engine)
         width = smoothing.log_width
         (slope,) = torch.autograd.grad(gain, width)
-        return loss + slope * (width.detach() - width) * N_FOLDS / batch.y.numel()
+        return loss + slope * (width.detach() - width) * N_FOLDS / batch.n_entries
 
     def calibrate(self, training: Batches, validation: Batches, places: np.ndarray | None) -> None:
         self.likelihood.gain.fill_(1.0)
@@ -138,6 +140,10 @@ def _choose_softness(likelihood: AnscombeLikelihood, tiles: Iterable[Tile]) -> N
     expected, fit = likelihood.gain.new_zeros(len(grid), n_neurons), spikes.new_zeros(len(grid))
     seen = 0
     for neurons, signal, y in tiles:
+        if seen > _SOFTNESS_VALUES:
+            if shards.held():
+                continue  # the other ranks wait for this one in every batch
+            break
         counts = y.nan_to_num(0.0).to(spikes.dtype)
         spikes[neurons] += counts.sum((0, 1))
         for index, softness in enumerate(grid):
@@ -146,6 +152,5 @@ def _choose_softness(likelihood: AnscombeLikelihood, tiles: Iterable[Tile]) -> N
             expected[index, neurons] += (rate * ~y.isnan()).sum((0, 1))
             fit[index] += (counts * rate.log()).sum()
         seen += y.numel()
-        if seen > _SOFTNESS_VALUES:
-            break
-    likelihood.softness.fill_(grid[(fit - torch.xlogy(spikes, expected).sum(1)).argmax()])
+    fit = shards.total(fit - torch.xlogy(spikes, expected).sum(1))
+    likelihood.softness.fill_(grid[fit.argmax()])

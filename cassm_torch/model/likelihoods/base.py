@@ -9,6 +9,7 @@ from jaxtyping import Float
 from scipy.special import ndtri
 from torch import Tensor, nn
 
+from cassm_torch import shards
 from cassm_torch.data.batches import Batches
 from cassm_torch.inference.beliefs import Index, Moments
 from cassm_torch.inference.lazy_data import LazyData
@@ -42,7 +43,7 @@ class Likelihood(nn.Module):
 
     def evidence(self, n_observed: Float[Tensor, " neuron"]) -> Tensor:
         """How many events the training data hold."""
-        return n_observed.sum()
+        return shards.total(n_observed.sum())
 
     def transform(self, y: Tensor) -> Tensor:
         """What is standardised. NaN stays NaN."""
@@ -122,10 +123,10 @@ class CountLikelihood(Likelihood):
         # Half a spike stands in for those that a silent neuron has yet to fire.
         spikes = sum(batch.y.nansum((0, 1)).double() for batch in batches())
         rate, seen = (spikes + 0.5) / n_observed.clamp(min=1), n_observed > 0
-        self.mean_rate.copy_(torch.where(seen, rate, rate[seen].median()))
+        self.mean_rate.copy_(torch.where(seen, rate, shards.median(rate[seen])))
 
     def evidence(self, n_observed: Float[Tensor, " neuron"]) -> Tensor:
-        return n_observed @ self.mean_rate
+        return shards.total(n_observed @ self.mean_rate)
 
     def slope(self, signal: Tensor, neurons: Index) -> Tensor:
         link, step = self.link(neurons), 0.05

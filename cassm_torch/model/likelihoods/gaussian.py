@@ -11,6 +11,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from cassm_torch import shards
 from cassm_torch.data.batches import Batch, Batches
 from cassm_torch.inference.beliefs import ALL, DrawErrors
 from cassm_torch.inference.closed_form.imputing import ImputingEngines
@@ -79,8 +80,7 @@ class GaussianModel(StateSpaceModel):
         self.noise.initialise(noise, blocks)
         return torch.ones_like(noise), noise
 
-    @property
-    def streams(self) -> bool:
+    def streams(self, *, smooth: bool) -> bool:
         return self.local is None
 
     def residual_variance(self) -> Float[Tensor, " neuron"]:
@@ -138,7 +138,7 @@ class GaussianModel(StateSpaceModel):
         if for_scoring and self.settings.noise == "diagonal":
             kind = ImputingEngines
         elif (self.settings.policy, self.settings.noise, self.sizes.sites) == _SEPARABLE:
-            many = self.sizes.n_neurons >= _NEURONS_A_MODE * self.n_actions
+            many = self.sizes.n_neurons >= _NEURONS_A_MODE * self.n_actions or shards.held()
             kind = ScatteredEngines if many else Engines
         return kind(model, policy, rank=policy.shape[-1] * order)
 
@@ -146,9 +146,12 @@ class GaussianModel(StateSpaceModel):
         self.local, self.sizes = None, replace(self.sizes, n_local_dimensions=0)
         measure_unmodelled(self, training)
         self._inflate(validation)
-        if places is not None and self.settings.local_field and len(places) > 1:
-            locations = torch.from_numpy(places.astype(float))
-            self.add_local_field(self._residuals_of(validation), locations)
+        if places is None or not self.settings.local_field or len(places) < 2:
+            return
+        if shards.held():
+            logger.warning("Neighbours may be on other ranks, so this fit gets no local field.")
+            return
+        self.add_local_field(self._residuals_of(validation), torch.from_numpy(places.astype(float)))
 
     def _inflate(self, batches: Batches) -> None:
         totals = self.inflation.fill_(1.0).new_zeros(2)
@@ -162,6 +165,7 @@ class GaussianModel(StateSpaceModel):
                 ..., self.noise.variance[neurons] > 3 * NOISE_FLOOR
             ]
             totals += torch.stack([ratio.nansum(), (~ratio.isnan()).sum()])
+        totals = shards.total(totals)
         if totals[0] > totals[1] * (1 + _NOTICEABLE) + 3 * (2 * totals[1]).sqrt():
             self.inflation.fill_(totals[0] / totals[1])
 

@@ -10,6 +10,7 @@ from jaxtyping import Float
 from linear_operator import to_dense
 from torch import Tensor
 
+from cassm_torch import shards
 from cassm_torch.data.batches import Batch, Batches
 from cassm_torch.data.recording import Recording, require_counts
 from cassm_torch.errors import InputError
@@ -47,7 +48,7 @@ class PoissonLikelihood(CountLikelihood):
 
     def transform(self, y: Tensor) -> Tensor:
         """A rough log rate. Components of the counts themselves would include their curvature."""
-        return (self.smoothing(y) + self.pseudocount).log().masked_fill(y.isnan(), torch.nan)
+        return self.smoothing(y).add_(self.pseudocount).log_().masked_fill_(y.isnan(), torch.nan)
 
     def link(self, neurons: Index) -> Link:
         return lambda signal: signal.clamp(-LARGEST_LOG_RATE, LARGEST_LOG_RATE).exp()
@@ -91,9 +92,12 @@ class PoissonModel(StateSpaceModel):
     def working_bytes(cls, job: Job) -> list[tuple[float, str]]:
         sites = 8 * job.n_trials * job.n_bins * job.n_modes**2 * (8 + job.n_states)
         return [
-            (8 * job.data_bytes, job.smaller_batch),
+            ((4 if job.training else 8) * job.data_bytes, job.smaller_batch),
             (0 if job.training else sites, f"{job.smaller_batch} Or: {job.fewer_modes}"),
         ]
+
+    def streams(self, *, smooth: bool) -> bool:
+        return smooth and self.sizes.sites != "joint" and not self.blends
 
     def linearised(self, batch: Batch) -> Tensor:
         """The tangent of the rough log rate.
@@ -102,7 +106,7 @@ class PoissonModel(StateSpaceModel):
         """
         rate = self.likelihood.mean_rate
         unit = (rate + self.likelihood.pseudocount) * self.likelihood.scale
-        return ((batch.y.to(rate.dtype) - rate) / unit).nan_to_num(0.0)
+        return (batch.y.to(rate.dtype) - rate).div_(unit).nan_to_num_(0.0)
 
     def start_neurons(
         self, variance: Tensor, loadings: Tensor, blocks: Tensor | None
@@ -136,13 +140,15 @@ class PoissonModel(StateSpaceModel):
             return super().own_variance()
         squares = self.engine().modes.loadings.square()
         return super().own_variance() + squares @ self.patterns.uncertainty(
-            self.information() @ squares
+            shards.total(self.information() @ squares)
         )
 
     @full_precision
     def penalty(self) -> Tensor:
         # Jeffreys' prior is worth half a spike, and gives a silent neuron a finite best rate.
-        total = super().penalty() - (self.mean.offset * (self.n_observed > 0)).sum() / 2
+        total = (
+            super().penalty() - shards.total((self.mean.offset * (self.n_observed > 0)).sum()) / 2
+        )
         return total if self.patterns is None else total + self.patterns.penalty() / self.n_sharing
 
     @full_precision
@@ -155,7 +161,7 @@ class PoissonModel(StateSpaceModel):
             # Dividing by this keeps the loadings' prior about modes of unit variance.
             loadings = spatial.factor * (1 + patterns.square().sum((0, 2))).rsqrt()
             with torch.no_grad():  # the prior is the same in any rotation of the modes
-                gram = loadings.mT @ (rate[:, None] * loadings)
+                gram = shards.total(loadings.mT @ (rate[:, None] * loadings))
                 rotation = torch.linalg.eigh(gram.double())[1].to(rate.dtype)
             loadings, patterns = loadings @ rotation, rotation.mT @ patterns
             skipped = torch.zeros_like(rate)
@@ -181,10 +187,12 @@ class PoissonModel(StateSpaceModel):
             return
         factor = self.spatial().factor
         bins = (self.temporal.lengthscale / self.sizes.bin_size).clamp(max=self.sizes.trained_bins)
-        if (self.likelihood.mean_rate @ factor.square()).max() * bins > _PINNED_DOWN:
+        if shards.total(self.likelihood.mean_rate @ factor.square()).max() * bins > _PINNED_DOWN:
             return
         engine, coefficients = self.engine(for_scoring=True), []
-        unmixing = torch.linalg.pinv(factor).mT  # from the signal to the unrotated modes
+        gram = shards.total(factor.double().mT @ factor.double())
+        # From the signal to the unrotated modes.
+        unmixing = factor @ torch.linalg.pinv(gram, rtol=1e-10, hermitian=True).to(factor.dtype)
         for batch in islice(batches(), _PATTERN_BATCHES):
             for part in self.infer(batch, engine):
                 design = part.mean.design[..., : 1 + self.sizes.n_time_functions]

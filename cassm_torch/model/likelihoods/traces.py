@@ -98,8 +98,7 @@ class TraceModel(AssistedModel, GaussianModel):
     def blends(self) -> bool:
         return bool(self.needed)
 
-    @property
-    def streams(self) -> bool:
+    def streams(self, *, smooth: bool) -> bool:
         return False
 
     def network_data(self, batch: Batch) -> Tensor:

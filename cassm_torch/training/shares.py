@@ -1,0 +1,85 @@
+"""What a rank owns of a model whose neurons are split, and the whole that is stored."""
+
+import json
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+from itertools import chain
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from cassm_torch import shards
+from cassm_torch.model.defaults import require_splittable
+from cassm_torch.model.likelihoods.registry import empty_model
+from cassm_torch.model.settings import ModelSettings, Sizes
+from cassm_torch.model.state_space import StateSpaceModel
+
+Packed = dict[str, Any]  # the content of a model file or a checkpoint
+
+
+def settle_gradients(model: StateSpaceModel) -> None:
+    """Leave one process's gradients, after every rank has differentiated its copy of the loss."""
+    shard, own = shards.held(), _layout(model.settings, model.sizes)[0]
+    assert shard is not None
+    for name, parameter in model.named_parameters():
+        if (gradient := parameter.grad) is not None:
+            torch.div(
+                gradient if name in own else shards.total(gradient), shard.world, out=gradient
+            )
+
+
+def whole_of(packed: Packed) -> Packed:
+    """On rank 0, what one process would have stored. Every rank must call this."""
+    if (shard := shards.held()) is None:
+        return packed
+    whole = _for_each_neuron(packed, shards.joined, shard.n_neurons)
+    if (ids := json.loads(packed["unit_ids"])) is not None:
+        whole["unit_ids"] = json.dumps(list(chain(*shards.from_each(ids))))
+    return whole
+
+
+def share_of(packed: Packed) -> Packed:
+    """This rank's part of a checkpoint, whatever number of ranks wrote it."""
+    if (shard := shards.held()) is None:
+        return packed
+    require_splittable(ModelSettings(**packed["resolved"]))
+    own = shard.neurons
+    share = _for_each_neuron(packed, lambda rows: rows[own].clone(), own.stop - own.start)
+    ids = json.loads(packed.get("unit_ids", "null"))
+    return share | {"unit_ids": json.dumps(ids and ids[own])}
+
+
+def _for_each_neuron(packed: Packed, change: Callable[[Tensor], Tensor], n_neurons: int) -> Packed:
+    own, parameters = _layout(ModelSettings(**packed["resolved"]), Sizes(**packed["sizes"]))
+
+    def changed(value: Any, name: Any = None) -> Any:
+        """The optimiser numbers the parameters, and the schedule puts the session before them."""
+        if isinstance(value, Tensor):
+            return change(value) if name in own and value.ndim else value
+        if isinstance(value, list):
+            return [changed(item) for item in value]
+        if not isinstance(value, dict):
+            return value
+        return {
+            key: changed(item, name if name in own else name_of(key)) for key, item in value.items()
+        }
+
+    def name_of(key: Any) -> str:
+        if isinstance(key, int):
+            return parameters[key]
+        return key.removeprefix("sessions.0.").removeprefix("model.")
+
+    parts = {key: changed(packed[key]) for key in ("state", "training") if key in packed}
+    return packed | parts | {"sizes": packed["sizes"] | {"n_neurons": n_neurons}}
+
+
+@cache
+def _layout(settings: ModelSettings, sizes: Sizes) -> tuple[frozenset[str], tuple[str, ...]]:
+    """The names of all that has a row for each neuron, and those of the parameters in order."""
+    with torch.device("meta"):
+        small, large = (empty_model(settings, replace(sizes, n_neurons=n)) for n in (1, 2))
+    pairs = zip(small.state_dict().items(), large.state_dict().values(), strict=True)
+    own = frozenset(name for (name, first), second in pairs if first.shape != second.shape)
+    return own, tuple(name for name, _ in small.named_parameters())
