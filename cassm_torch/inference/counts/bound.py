@@ -26,6 +26,9 @@ from cassm_torch.inference.gaps import TrialGroup
 from cassm_torch.inference.separable import LinearMean
 
 _TOLERANCE = 3e-5  # on Newton's decrement, in nats for each expected spike
+# To train and score, each bin counts as this many spikes more. Then sparse counts are solved to
+# 0.003 nats a bin, which is far within the posterior's own spread.
+_ROUGH_SPIKES = 100.0
 
 
 class Approximation(NamedTuple):
@@ -54,6 +57,8 @@ def approximate(
     mean: LinearMean,
     covariance: Covariance,
     start: Approximation | None = None,
+    *,
+    rough: bool = True,
 ) -> Approximation:
     """The best mean for this covariance. `pull` is the counts' projection on the loadings."""
     rates, dtype = Rates.of(modes, group, mean, covariance), covariance.variance.dtype
@@ -61,7 +66,7 @@ def approximate(
         n_bins = pull.shape[1] if group.bins is None else group.bins.sum(1)[:, None, None]
         spikes = shards.total(modes.average_rate.sum())
         reach = shards.total(modes.average_rate @ modes.loadings.square()) / spikes
-        tolerance = _TOLERANCE * n_bins * spikes
+        tolerance = _TOLERANCE * n_bins * (spikes + rough * _ROUGH_SPIKES)
         search = Search(rates, pull.to(dtype), covariance, tolerance, reach.to(dtype))
         point = search.run(None if start is None else start.point.place.to(dtype))
     return Approximation(point, rates, covariance)

@@ -94,8 +94,11 @@ class SpectralCovariance:
 
     def times(self, vector: Modes) -> Modes:
         spread = self.spread[0].flatten(0, 1)
-        smoothed = self._vectors @ (self._gain * (self._vectors.mT @ vector))
-        return smoothed.flatten(1).addmm_(vector.flatten(1) @ spread, spread.mT).view(vector.shape)
+        smoothed = (vector.mT.contiguous() @ self._vectors).mul_(self._gain.mT) @ self._vectors.mT
+        smoothed = smoothed.mT.contiguous()
+        if spread.shape[1]:
+            smoothed.flatten(1).addmm_(vector.flatten(1) @ spread, spread.mT)
+        return smoothed
 
     def divergence(self, z: Modes, weights: Modes) -> Float[Tensor, " trial"]:
         weights, patterns = weights.double(), self._patterns.flatten(0, 1)

@@ -105,11 +105,11 @@ class PoissonEngine:
         return self._belief(posterior, sites.precision)
 
     def _separate(self, pull: Tensor, group: TrialGroup, mean: LinearMean) -> SeparateBelief:
-        modes = self.modes
-        found = approximate(modes, pull, group, mean, typical_covariance(modes, group, mean))
+        modes, typical = self.modes, typical_covariance(self.modes, group, mean)
+        found = approximate(modes, pull, group, mean, typical, rough=self.sites != "joint")
         if self.sites == "separate":
             covariance = covariance_at(modes, found.rates.sites(found.mean), mean)
-            found = approximate(modes, pull, group, mean, covariance, found)
+            found = approximate(modes, pull, group, mean, covariance, found, rough=False)
         return SeparateBelief.of(found, modes)
 
     @torch.no_grad()
