@@ -13,7 +13,7 @@ from scipy import stats
 from cassm_torch import CASSM
 from cassm_torch.evaluation.metrics import bits_per_spike
 from cassm_torch.model.likelihoods.quantiles import count_quantile
-from cassm_torch.model.networks.smoother import PACE, Smoother
+from cassm_torch.model.networks.smoother import PACE, Smoother, kernels
 from cassm_torch.model.networks.targets import CountTargets
 
 RNG = np.random.default_rng(0)
@@ -102,13 +102,21 @@ def test_the_smoother_is_a_weighted_mean_with_exponential_weights():
     smoother = Smoother(3, (0.0, 2.0), 0.2).double()
     signal = torch.randn(1, 11, 3, generator=torch.Generator().manual_seed(0)).double()
     observed = (torch.arange(11) % 4 > 0).double()
-    found = smoother(signal, observed[None, :, None])[0]
+    signal.requires_grad_()
+    found = kernels([smoother], 11)[smoother](signal, observed[None, :, None])[0]
+    columns = []
     lags = torch.arange(-400, 401).abs()
     for channel, timescale in enumerate((PACE * smoother.log_timescale).exp()):
-        kernel = 0.8 * (-lags / timescale).softmax(0) + 0.2 * (lags == 0)
+        fast = (PACE * smoother.logit_fast[channel]).sigmoid()
+        kernel = (1 - fast) * (-lags / timescale).softmax(0) + fast * (lags == 0)
         weights = kernel[400 + torch.arange(11)[:, None] - torch.arange(11)] * observed
-        expected = weights @ signal[0, :, channel] / (weights.sum(1) + 0.01) / kernel.norm() ** 0.5
-        torch.testing.assert_close(found[:, channel], expected, atol=1e-6, rtol=1e-6)
+        total = weights.sum(1).detach() + 0.01
+        columns.append(weights @ signal[0, :, channel] / total / kernel.norm() ** 0.5)
+    results = [
+        (values, *torch.autograd.grad(values.sin().sum(), [signal, *smoother.parameters()]))
+        for values in (found, torch.stack(columns, 1))
+    ]
+    torch.testing.assert_close(*results, atol=1e-6, rtol=1e-6)
 
 
 def test_the_fused_loss_has_the_value_and_gradient_of_the_plain_one():

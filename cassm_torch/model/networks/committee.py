@@ -13,6 +13,7 @@ from cassm_torch.data.batches import LONGEST_WINDOW, Batch, Batches
 from cassm_torch.inference.gaps import in_trial_order
 from cassm_torch.model.design import time_functions
 from cassm_torch.model.networks.member import Member, Plan, Scene
+from cassm_torch.model.networks.smoother import Kernel, Smoother, kernels
 from cassm_torch.model.networks.targets import Targets
 from cassm_torch.model.settings import Sizes
 from cassm_torch.model.state_space import N_FOLDS
@@ -76,8 +77,11 @@ class Committee(nn.Module):
         cosines = time_functions(batch.bins(), self.n_cosines, self.sizes.trained_bins)
         return Scene(y, self.targets.encode(y), seen, observed, context, cosines.to(y.dtype))
 
-    def predict(self, scene: Scene, shown: Tensor) -> Float[Tensor, "member trial time neuron"]:
-        outputs = [member(scene, shown, self.targets) for member in self.members]
+    def predict(
+        self, scene: Scene, shown: Tensor, ready: dict[Smoother, Kernel] | None = None
+    ) -> Float[Tensor, "member trial time neuron"]:
+        ready = ready or self._kernels(scene)
+        outputs = [member(scene, shown, self.targets, ready) for member in self.members]
         return self.targets.expected(torch.stack(outputs))
 
     def fold(self, index: int) -> Bool[Tensor, " neuron"]:
@@ -85,9 +89,9 @@ class Committee(nn.Module):
 
     def hidden_nll(self, scene: Scene) -> Tensor:
         """The committee's loss over the batch, with each fold predicted from the others."""
-        total = scene.y.new_zeros(())
+        total, ready = scene.y.new_zeros(()), self._kernels(scene)
         for hidden in map(self.fold, range(N_FOLDS)):
-            expected = self.predict(scene, scene.seen * ~hidden).mean(0)
+            expected = self.predict(scene, scene.seen * ~hidden, ready).mean(0)
             total = total + (self.targets.nll(expected, scene.y) * (scene.seen * hidden)).sum()
         return total
 
@@ -98,7 +102,7 @@ class Committee(nn.Module):
         """
         scene, exposure, device = self._in_pieces(scene), self.sizes.exposure, scene.y.device
         keys = (keys[:, None] * 31 + np.arange(len(scene.y) // len(keys))).ravel()
-        total = scene.y.new_zeros(())
+        total, ready = scene.y.new_zeros(()), self._kernels(scene)
         for index, member in enumerate(self.members):
             copies = (exposure + _uniform(keys, index)).astype(int)
             if not len(rows := np.repeat(np.arange(len(keys)), copies)):
@@ -113,13 +117,17 @@ class Committee(nn.Module):
                 constant(rows, torch.long, device),
             )
             own = Scene._make(v if v is None or len(v) == 1 else v[chosen] for v in scene)
-            output = member(own, own.seen * (1 - mask[:, None]), self.targets)
+            output = member(own, own.seen * (1 - mask[:, None]), self.targets, ready)
             loss = self.targets.total_nll(output, own.y.expand_as(output), own.seen * mask[:, None])
             total = total + loss / (self.sizes.masking * member.plan.hidden_share)
         return total / (exposure * len(self.members))
 
     def penalty(self) -> Tensor:
         return torch.stack([member.penalty() for member in self.members]).mean()
+
+    def _kernels(self, scene: Scene) -> dict[Smoother, Kernel]:
+        smoothers = [part for part in self.members.modules() if isinstance(part, Smoother)]
+        return kernels(smoothers, scene.y.shape[1])
 
     def _in_pieces(self, scene: Scene) -> Scene:
         n_trials, n_bins, _ = scene.y.shape

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
-from cassm_torch.model.networks.smoother import PACE, Smoother
+from cassm_torch.model.networks.smoother import PACE, Kernel, Smoother
 from cassm_torch.model.networks.targets import Targets
 
 _PATTERN_FUNCTIONS = 6  # the slowest cosines, in which whole trials are summed up
@@ -97,12 +97,16 @@ class Member(nn.Module):
         self.projection.mul_(0.5).add_(informed)
 
     def forward(
-        self, scene: Scene, shown: Float[Tensor, "#trial #time neuron"], targets: Targets
+        self,
+        scene: Scene,
+        shown: Float[Tensor, "#trial #time neuron"],
+        targets: Targets,
+        kernels: dict[Smoother, Kernel],
     ) -> Float[Tensor, "trial time neuron"]:
         """Every neuron's output, from those that `shown` marks."""
         # Scaling by the share that is shown keeps a projection's expected value.
         shown = shown / shown.mean(-1, keepdim=True).clamp(min=0.1)
-        z = self.smoother((scene.encoded * shown) @ self.projection, scene.observed)
+        z = kernels[self.smoother]((scene.encoded * shown) @ self.projection, scene.observed)
         if self.pattern_bins:
             z = z + self._whole_trial(z, scene)
         if len(self.by_time):
@@ -112,10 +116,12 @@ class Member(nn.Module):
             z = z + scene.context @ self.by_context
         if self.plan.second_look:
             with torch.no_grad():
-                left = targets.surprise(scene.y, targets.expected(self._read(z, scene))).mul_(shown)
-            correction = self.second_smoother(left @ self.projection, scene.observed)
+                left = targets.surprise(
+                    scene.y, targets.expected(self._read(z, scene, kernels))
+                ).mul_(shown)
+            correction = kernels[self.second_smoother](left @ self.projection, scene.observed)
             z = torch.addcmul(z, correction, self.second_gain)
-        return self._read(z, scene)
+        return self._read(z, scene, kernels)
 
     def penalty(self) -> Tensor:
         """The negative log prior of what each neuron owns, in nats."""
@@ -133,11 +139,11 @@ class Member(nn.Module):
         amounts = torch.tanh((seen.mT @ z).flatten(1) @ self.to_patterns / self.pattern_bins**0.5)
         return basis @ (amounts @ self.patterns).view(len(z), basis.shape[-1], -1) * _PATTERN_SCALE
 
-    def _read(self, z: Tensor, scene: Scene) -> Tensor:
+    def _read(self, z: Tensor, scene: Scene, kernels: dict[Smoother, Kernel]) -> Tensor:
         z = self._squashed(z)
         if self.plan.deep:
             fed_back = silu(_affine(z, self.early)) @ self.feedback
-            z = self._squashed(z + self.deep_smoother(fed_back, scene.observed))
+            z = self._squashed(z + kernels[self.deep_smoother](fed_back, scene.observed))
         drive, count = _affine(z, self.hidden), self.plan.prototypes
         features = [z, silu(drive[..., count:])]
         if count:
@@ -147,9 +153,8 @@ class Member(nn.Module):
     def _squashed(self, z: Tensor) -> Tensor:
         """Divisive normalisation: a burst then changes the channels' direction, not their size."""
         strength = self.plan.squash
-        return (
-            z * ((1 + strength * z.square().mean(-1, keepdim=True)) / (1 + 0.3 * strength)).rsqrt()
-        )
+        normalised = nn.functional.rms_norm(z, z.shape[-1:], eps=1 / strength)
+        return normalised * (1 / strength + 0.3) ** 0.5
 
 
 def _affine(values: Tensor, weights: Tensor) -> Tensor:

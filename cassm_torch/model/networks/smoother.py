@@ -1,9 +1,13 @@
 """A linear smoother with a timescale for each channel."""
 
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
 import torch
-from jaxtyping import Float
+from jaxtyping import Complex, Float
 from scipy.fft import next_fast_len
 from torch import Tensor, nn
+from torch.autograd.function import once_differentiable
 
 # Parameters are stored divided by this, so that they move faster than weights at one step size.
 PACE = 4.0
@@ -22,29 +26,70 @@ class Smoother(nn.Module):
         self.log_timescale = nn.Parameter(torch.linspace(*log_timescales, n_channels) / PACE)
         self.logit_fast = nn.Parameter(torch.full((n_channels,), fast).logit() / PACE)
 
-    def forward(
+
+class Kernel(NamedTuple):
+    """A smoother, ready for trials of one length."""
+
+    gain: Complex[Tensor, "channel frequency"]
+    average: Float[Tensor, "channel frequency"]  # the spectrum of weights that sum to 1
+    refill: Float[Tensor, "channel time"]  # if no bin is lost
+
+    def __call__(
         self,
         signal: Float[Tensor, "trial time channel"],
         observed: Float[Tensor, "trial time 1"] | None,
     ) -> Float[Tensor, "trial time channel"]:
+        if observed is None:
+            return _Convolve.apply(signal, self.gain, self.refill)
+        return _Convolve.apply(signal * observed, self.gain, _refill(self.average, observed.mT))
+
+
+def kernels(smoothers: Sequence[Smoother], n_bins: int) -> dict[Smoother, Kernel]:
+    """All at once, since a kernel is many operations on few values."""
+    rate = torch.cat([one.log_timescale for one in smoothers]).mul(-PACE).exp()[:, None]
+    fast = torch.cat([one.logit_fast for one in smoothers]).mul(PACE).sigmoid()[:, None]
+    size = _padded(n_bins)
+    steps = torch.arange(size, device=rate.device)
+    # Beyond 40 timescales the weights would be subnormal numbers, which are slow.
+    decay = (torch.minimum(steps, size - steps) * -rate).clamp(min=-40).exp()
+    peak = (1 - fast) * torch.tanh(rate / 2)
+    spectrum = torch.addcmul(fast, peak, torch.fft.rfft(decay).real)
+    energy = peak.square() / torch.tanh(rate) + fast * (fast + 2 * peak)
+    # Half way to unit gain for noise, so that slow channels don't start out silent.
+    gain, average = spectrum * energy**-0.25, spectrum.detach()
+    sizes = [len(one.logit_fast) for one in smoothers]
+    parts = (part.split(sizes) for part in (gain, average, _refill(average, rate.new_ones(n_bins))))
+    return dict(zip(smoothers, map(Kernel, *parts), strict=True))
+
+
+def _padded(n_bins: int) -> int:
+    return 2 * next_fast_len(n_bins, real=True)
+
+
+def _refill(average: Tensor, present: Float[Tensor, "*batch time"]) -> Tensor:
+    """Near an end or a gap, make up for the weight that falls outside."""
+    n_bins = present.shape[-1]
+    weight = torch.fft.irfft(torch.fft.rfft(present, _padded(n_bins)) * average)[..., :n_bins]
+    return weight.clamp(min=0).add_(0.01).reciprocal_()
+
+
+class _Convolve(torch.autograd.Function):
+    """Its backward pass is a convolution too, where autograd's takes complex transforms."""
+
+    @staticmethod
+    def forward(ctx: Any, signal: Tensor, gain: Tensor, refill: Tensor) -> Tensor:
         n_bins = signal.shape[1]
-        size = next_fast_len(2 * n_bins - 1, real=True)
-        steps = torch.arange(size, device=signal.device)
-        rate = torch.exp(-PACE * self.log_timescale)[:, None]
-        fast = torch.sigmoid(PACE * self.logit_fast)[:, None]
-        # Beyond 40 timescales the weights would be subnormal numbers, which are slow.
-        decay = (torch.minimum(steps, size - steps) * rate).clamp(max=40).neg().exp()
-        peak = (1 - fast) * torch.tanh(rate / 2)
-        spectrum = torch.addcmul(fast, peak, torch.fft.rfft(decay).real)
-        energy = peak.square() / torch.tanh(rate) + fast * (fast + 2 * peak)
+        spectrum = torch.fft.rfft(signal.mT, _padded(n_bins))
+        ctx.save_for_backward(spectrum, gain, refill)
+        return (torch.fft.irfft(spectrum * gain)[..., :n_bins] * refill).mT.contiguous()
 
-        def convolve(values: Tensor, gain: Tensor) -> Tensor:
-            return torch.fft.irfft(torch.fft.rfft(values.mT, size) * gain, size)[..., :n_bins]
-
-        with torch.no_grad():
-            present = signal.new_ones(1, n_bins, 1) if observed is None else observed
-            # Near an end or a gap, make up for the weight that falls outside.
-            refill = (convolve(present, spectrum).clamp(min=0) + 0.01).reciprocal()
-        signal = signal if observed is None else signal * observed
-        # Half way to unit gain for noise, so that slow channels don't start out silent.
-        return (convolve(signal, spectrum * energy**-0.25) * refill).mT
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, by_result: Tensor) -> tuple[Tensor | None, ...]:
+        spectrum, gain, refill = ctx.saved_tensors
+        size = _padded(n_bins := by_result.shape[1])
+        outer = torch.fft.rfft(by_result.mT * refill, size)
+        by_gain = torch.linalg.vecdot(spectrum, outer, dim=0) * (2 / size)
+        by_gain[:, :: size // 2] /= 2  # the first and last frequencies have no mirror image
+        by_signal = torch.fft.irfft(outer.mul_(gain.conj()))[..., :n_bins].mT.contiguous()
+        return by_signal, by_gain if gain.is_complex() else by_gain.real, None
