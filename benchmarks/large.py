@@ -2,6 +2,7 @@
 
 "paper" is 88,000 neurons and 96 trials of 30 bins, in memory. "million" is 1,000,000 neurons and
 20 trials of 50 bins, memory-mapped from a 4 GB file in the temporary folder. Both have coordinates.
+Smoothing is timed through to the file of rates, variances and bounds, which is four times the data.
 Peak memory is that of the whole process after fitting and smoothing. Error and coverage are those
 of the true rates of 2 further trials, for at most 20,000 evenly spread neurons.
 """
@@ -44,15 +45,16 @@ def measure(args: argparse.Namespace, folder: Path) -> dict[str, str]:
     start = time.perf_counter()
     model.fit(y, bin_size=population.bin_size, locations=population.locations)
     fitted = time.perf_counter()
-    model.smooth(y)
+    model.smooth(y).save(folder / "predictions.h5")
     row = {
         "Trials x bins x neurons": " x ".join(f"{size:,}" for size in y.shape),
         "Epochs": str(len(model.history)),
         "Stopped early": "yes" if len(model.history) < model.training.max_epochs else "no",
         "Fit": f"{fitted - start:,.1f} s",
-        "Smooth": f"{time.perf_counter() - fitted:,.1f} s",
+        "Smooth and save": f"{time.perf_counter() - fitted:,.1f} s",
         "Peak memory": f"{peak_gigabytes():.2f} GB",
     }
+    (folder / "predictions.h5").unlink()
     if on_disk:
         model.save(folder / "model.pt")
     return row | score(model, population, range(n_trials, n_trials + 2))

@@ -4,10 +4,15 @@ The floor is the two data products that any step needs. Data are 16 trials of 10
 """
 
 import argparse
+import os
+import subprocess
+import sys
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import torch
+from scipy.ndimage import gaussian_filter1d
 from step import time_floor
 from tables import print_table
 from timing import median_seconds
@@ -21,33 +26,65 @@ def seconds(work, repeats: int = 3) -> float:
     return median_seconds(work, warm_ups=1, repeats=repeats)
 
 
+def rates(model: CASSM, y: np.ndarray) -> np.ndarray:
+    return model.smooth(y).mean
+
+
 def against_the_floor(n_neurons: int) -> Iterator[tuple[str, float]]:
     y = torch.from_numpy(simulate_lorenz(n_neurons, n_conditions=2).train.values)
     model, floor = CASSM(max_epochs=0).fit(y, 0.02), time_floor(y, 9)
     name = f"{model.module.settings.likelihood}, {n_neurons:,} neurons, over the floor"
     yield f"A step, {name}", seconds(lambda: model.loss(y).backward()) / floor
-    yield f"`smooth(y).mean`, {name}", seconds(lambda: model.smooth(y).mean, 1) / floor
+    yield f"`smooth(y).mean`, {name}", seconds(partial(rates, model, y)) / floor
 
 
-def against_easier_data() -> Iterator[tuple[str, float]]:
+def against_short_trials() -> Iterator[tuple[str, float]]:
     y = Population(100, 20_000).counts([0])
     cut = y.reshape(200, 100, 100)
-    model = CASSM(max_epochs=1).fit(cut[:32], 0.02)
-    long, short = (seconds(lambda data=data: model.smooth(data).mean, 1) for data in (y, cut))
-    yield "Smoothing one trial of 20,000 bins, over 200 trials of 100", long / short
+    for likelihood in ("mixture", "poisson"):
+        model = CASSM(likelihood=likelihood, max_epochs=1).fit(cut[:32], 0.02)
+        long, short = (seconds(partial(rates, model, data)) for data in (y, cut))
+        yield f"Smoothing one trial of 20,000 bins, over 200 trials, {likelihood}", long / short
 
+
+def against_complete_data() -> Iterator[tuple[str, float]]:
     y = Population(1000, 100).counts(range(16))
     y = y + np.random.default_rng(0).normal(size=y.shape).astype(y.dtype)
-    model = CASSM(likelihood="gaussian", traces="off", max_epochs=1).fit(y, 0.02)
     gappy = np.where(np.random.default_rng(1).random(y.shape) < 0.05, np.nan, y)
-    slow, fast = (seconds(lambda data=data: model.smooth(data).mean) for data in (gappy, y))
-    yield "Gaussian smoothing of 1,000 neurons with 5% scattered NaN, over none", slow / fast
+    slow = y + gaussian_filter1d(np.random.default_rng(2).normal(0, 3, y.shape), 3, axis=1)
+    for name, known in (("white noise", y), ("slow activity in each cell", slow)):
+        model = CASSM(max_epochs=1).fit(known.astype(y.dtype), 0.02)
+        scattered, none = (seconds(partial(rates, model, data)) for data in (gappy, y))
+        yield f"Smoothing real values with 5% scattered NaN, over none: {name}", scattered / none
+
+
+def against_idle_cores() -> Iterator[tuple[str, float]]:
+    """A fit with the default number of threads, beside a program that spins on each core."""
+    data = simulate_lorenz(100).train
+    idle = seconds(lambda: CASSM(max_epochs=5).fit(data), 1)
+    spin = [sys.executable, "-c", "while True: pass"]
+    others = [subprocess.Popen(spin) for _ in range(os.cpu_count() or 1)]
+    try:
+        busy = seconds(lambda: CASSM(max_epochs=5).fit(data), 1)
+    finally:
+        for other in others:
+            other.kill()
+    yield "A fit to 100 neurons on busy cores, over idle ones", busy / idle
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--neurons", type=int, default=10_000)
-    measures = against_the_floor(parser.parse_args().neurons), against_easier_data()
+    measures = {
+        "floor": lambda: against_the_floor(args.neurons),
+        "long": against_short_trials,
+        "scattered": against_complete_data,
+        "busy": against_idle_cores,
+    }
+    parser.add_argument("--rows", nargs="+", choices=measures, default=list(measures))
+    args = parser.parse_args()
     print_table(
-        {"Work": name, "Ratio": f"{ratio:.1f}"} for rows in measures for name, ratio in rows
+        {"Work": name, "Ratio": f"{ratio:.1f}"}
+        for row in args.rows
+        for name, ratio in measures[row]()
     )

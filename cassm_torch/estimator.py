@@ -187,7 +187,7 @@ class CASSM(Parameters, Analyses):
             axes = first.spatial.loadings().detach().mT @ first.latent_basis  # type: ignore[misc]
         set_shared_axes(model, axes)
         if first.sizes.n_modes:
-            model.drift.copy_(first.drift)
+            model.drifts.copy_(first.drifts)
         sessions = Sessions({**dict(zip(old.names, old.models, strict=True)), name: model})
         sessions.axes = axes
         self._fit = Fit(sessions, self.history)

@@ -81,6 +81,11 @@ class RecordingDataModule(LightningDataModule):
         """Every trial, in the source's order: what a run writes predictions for."""
         return self.train if self.test is None else self.test
 
+    @property
+    def spares_validation(self) -> bool:
+        """Whether a model may learn from the validation data, once it has been calibrated."""
+        return self.holds_out_validation and not self.scored_on_validation
+
     def train_batches(self) -> Iterator[Batch]:
         """All training windows, in a fixed order and whatever the rank."""
         return self._all_of(self.train_windows)

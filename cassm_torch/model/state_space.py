@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from torch import Tensor, nn
 
 from cassm_torch import shards
@@ -52,11 +52,12 @@ class StateSpaceModel(nn.Module, ABC):
     counts: ClassVar[bool] = False  # whether the data are spike counts
     family: ClassVar[str] = "gaussian"  # models of one family have signals on the same scale
     largest_start: ClassVar[float] = math.inf  # of a coefficient of the mean
+    keeps_training: ClassVar[bool] = False  # on the validation data too, after calibration
     default_kernel: ClassVar[str] = "matern32"
     n_observed: Float[Tensor, " neuron"]  # training values of each neuron
     unmodelled: Float[Tensor, " neuron"]  # signal variance that is found in the residuals
     latent_basis: Float[Tensor, "neuron mode"]
-    drift: Float[Tensor, " mode"]  # in a session, the share of a latent's trial mean that is drift
+    drifts: Bool[Tensor, ""]  # in a session, whether whole trials' latents shift as rates drift
 
     def __init__(self, settings: ModelSettings, sizes: Sizes, likelihood: Likelihood) -> None:
         super().__init__()
@@ -73,7 +74,7 @@ class StateSpaceModel(nn.Module, ABC):
         self.register_buffer("unmodelled", torch.zeros(n_neurons))
         self.register_buffer("latent_basis", torch.zeros(n_neurons, self.n_actions))
         if sizes.n_modes:
-            self.register_buffer("drift", torch.zeros(sizes.n_modes))
+            self.register_buffer("drifts", torch.tensor(False))
 
     @classmethod
     def check_settings(cls, settings: ModelSettings) -> None:
@@ -218,6 +219,11 @@ class StateSpaceModel(nn.Module, ABC):
         self.temporal, self.mean.shared = first.temporal, first.mean.shared
         self.mean.logit_scale = first.mean.logit_scale
 
+    def shared_parameters(self) -> set[nn.Parameter]:
+        """Those that `share_with` takes on."""
+        of_mean = self.mean.shared, self.mean.logit_scale
+        return {*self.temporal.parameters(), *(value for value in of_mean if value is not None)}
+
     def parts(self) -> list[Part]:
         return [Part("", dict(self.named_parameters()))]
 
@@ -268,7 +274,7 @@ class StateSpaceModel(nn.Module, ABC):
         if not self.sizes.n_modes:
             return part.project(self.latent_basis)
         part = part._replace(belief=part.modes or part.belief)
-        return part.project(self.latent_basis) - self.drift * self.trial_offsets(part)
+        return part.project(self.latent_basis) - self.drifts * self.trial_offsets(part)
 
     def trial_offsets(self, part: Inferred) -> Float[Tensor, "trial 1 mode"] | float:
         """How far each smoothed trial lies from its condition's mean, on average."""

@@ -11,13 +11,15 @@ from cassm_torch.model.state_space import StateSpaceModel
 from cassm_torch.operators.precision import full_precision
 from cassm_torch.training.alignment import score_moments, to_modes
 
+_SIGNIFICANT = 3.0  # standard errors
+
 
 @torch.no_grad()
 @full_precision
 def calibrate(model: StateSpaceModel, data: RecordingDataModule) -> None:
     """The error bars, and whatever else the residuals show."""
     model.calibrate(data.train_batches, data.validation_batches, data.train.locations)
-    if data.holds_out_validation and not data.scored_on_validation:
+    if data.spares_validation:
         model.absorb(data.train_batches, data.validation_batches)
 
 
@@ -54,12 +56,12 @@ def set_shared_axes(model: StateSpaceModel, axes: Tensor) -> None:
 def set_drift(models: Sequence[StateSpaceModel], data: Sequence[RecordingDataModule]) -> None:
     """Rates drift over a session, and differently in each, which shifts whole trials' latents.
 
-    The part of a shift that is drift is the part that the next trial repeats. Only aligned trials
-    have a mean to be shifted from.
+    It shows as shifts that the next trial repeats. One trial can't tell drift from a shift of its
+    own, so then all are left out. Only aligned trials have a mean to be shifted from.
     """
     if models[0].mean.shared is None:
         return
-    products, squares, count = torch.zeros(()), torch.zeros(()), 0
+    products = []
     for model, own in zip(models, data, strict=True):
         engine, offsets, keys = model.engine(for_scoring=True), [], []
         for batch in own.train_batches():
@@ -68,10 +70,7 @@ def set_drift(models: Sequence[StateSpaceModel], data: Sequence[RecordingDataMod
                 keys.append(torch.as_tensor(batch.keys)[part.trials.cpu()])
         ordered = torch.cat(offsets)[torch.cat(keys).argsort()]
         ordered = ordered - ordered.mean(0)
-        products = products + (ordered[1:] * ordered[:-1]).sum(0)
-        squares, count = squares + ordered.square().sum(0), count + len(ordered)
-    # Each latent's own estimate is noisy, so it goes half way to that of them all.
-    each = products / squares.clamp(min=1e-30)
-    share = (each + products.sum() / squares.sum().clamp(min=1e-30)) / 2
+        products.append((ordered[1:] * ordered[:-1]).sum(1))
+    repeats = torch.cat(products)
     for model in models:
-        model.drift.copy_(torch.where(share > 2 * count**-0.5, share, 0.0))
+        model.drifts.fill_(repeats.sum() > _SIGNIFICANT * repeats.norm())

@@ -17,6 +17,7 @@ from cassm_torch.errors import InputError
 from cassm_torch.model.sessions import Sessions
 from cassm_torch.model.settings import ModelSettings
 from cassm_torch.model.state_space import StateSpaceModel
+from cassm_torch.training.absorbing import absorb
 from cassm_torch.training.calibration import (
     calibrate,
     set_drift,
@@ -109,6 +110,8 @@ def fit_model(
     sessions.to(trainer.strategy.root_device)
     for model, split in zip(sessions.models, splits, strict=True):
         calibrate(model, split)
+        if model.keeps_training and model.sizes.step_windows and split.spares_validation:
+            absorb(model, split, training.learning_rate, len(history))
         model.unit_ids = split.train.unit_ids
     if sessions.names == [None]:
         set_own_axes(sessions.models[0], splits[0])

@@ -19,6 +19,16 @@ from cassm_torch.training.shares import settle_gradients
 _AMPLE_VALIDATION = 10_000.0
 
 
+def adam(parts: list[Part], rate: float, n_neurons: int) -> torch.optim.Optimizer:
+    groups = [
+        {"params": [*part.parameters.values()], "lr": part.pace * rate, "weight_decay": part.decay}
+        for part in parts
+    ]
+    # The loss is a mean over neurons, so each one's gradient shrinks as there are more.
+    eps = 1e-8 / shards.n_all(n_neurons)
+    return torch.optim.AdamW(groups, betas=(0.9, 0.99), eps=eps, fused=True)
+
+
 class CASSMModule(LightningModule):
     """Minimises the objective of the `active` parts with Adam, and scores them after each epoch."""
 
@@ -91,18 +101,8 @@ class CASSMModule(LightningModule):
             self.logger.log_metrics(scores, self.current_epoch)
 
     def configure_optimizers(self) -> Any:
-        rate = self.settings.learning_rate
-        groups = [
-            {
-                "params": [*part.parameters.values()],
-                "lr": part.pace * rate,
-                "weight_decay": part.decay,
-            }
-            for part in self.parts
-        ]
-        # The loss is a mean over neurons, so each one's gradient shrinks as there are more.
-        eps = 1e-8 / max(shards.n_all(model.sizes.n_neurons) for model in self.model.models)
-        return torch.optim.AdamW(groups, betas=(0.9, 0.99), eps=eps, fused=True)
+        n_neurons = max(model.sizes.n_neurons for model in self.model.models)
+        return adam(self.parts, self.settings.learning_rate, n_neurons)
 
     def _score(self, scores: dict[str, float]) -> float:
         """Of the modes. Their objective is an evidence bound, and so resists overfitting."""

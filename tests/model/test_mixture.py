@@ -103,6 +103,7 @@ def test_the_smoother_is_a_weighted_mean_with_exponential_weights():
     signal = torch.randn(1, 11, 3, generator=torch.Generator().manual_seed(0)).double()
     observed = (torch.arange(11) % 4 > 0).double()
     signal.requires_grad_()
+    smoother.skew.data.copy_(torch.tensor([0.1, -0.2, 0.0]))
     found = kernels([smoother], 11)[smoother](signal, observed[None, :, None])[0]
     columns = []
     lags = torch.arange(-400, 401).abs()
@@ -110,7 +111,8 @@ def test_the_smoother_is_a_weighted_mean_with_exponential_weights():
         fast = (PACE * smoother.logit_fast[channel]).sigmoid()
         kernel = (1 - fast) * (-lags / timescale).softmax(0) + fast * (lags == 0)
         weights = kernel[400 + torch.arange(11)[:, None] - torch.arange(11)] * observed
-        total = weights.sum(1).detach() + 0.01
+        total, lag = weights.sum(1).detach() + 0.01, torch.arange(11)[:, None] - torch.arange(11)
+        weights = weights * (1 + lag.sign() * (PACE * smoother.skew[channel]).tanh())
         columns.append(weights @ signal[0, :, channel] / total / kernel.norm() ** 0.5)
     results = [
         (values, *torch.autograd.grad(values.sin().sum(), [signal, *smoother.parameters()]))

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from jaxtyping import Float
 from linear_operator import to_dense
-from torch import Tensor
+from torch import Tensor, nn
 
 from cassm_torch import shards
 from cassm_torch.data.batches import Batch, Batches
@@ -66,7 +66,7 @@ class PoissonModel(StateSpaceModel):
     """With free loadings and aligned trials, the modes also get `TrialPatterns`."""
 
     counts, family = True, "poisson"
-    largest_start = 0.2
+    largest_start, keeps_training = 0.2, True
     default_kernel = "slow+fast"
     likelihood: PoissonLikelihood
 
@@ -207,6 +207,10 @@ class PoissonModel(StateSpaceModel):
         super().share_with(first)
         self.patterns = cast(PoissonModel, first).patterns
         self.sizes = replace(self.sizes, n_patterns=first.sizes.n_patterns)
+
+    def shared_parameters(self) -> set[nn.Parameter]:
+        own = () if self.patterns is None else self.patterns.parameters()
+        return super().shared_parameters().union(own)
 
     def _empty_patterns(self) -> TrialPatterns | None:
         count, n_functions = self.sizes.n_patterns, self.sizes.n_time_functions

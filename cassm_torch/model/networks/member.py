@@ -124,9 +124,10 @@ class Member(nn.Module):
         return self._read(z, scene, kernels)
 
     def penalty(self) -> Tensor:
-        """The negative log prior of what each neuron owns, in nats."""
+        """The negative log prior of the skews and of what each neuron owns, in nats."""
         projection, readout = self.projection.square().sum(), self.readout[:-1].square().sum()
-        return (_PROJECTION_PRECISION * projection + _READOUT_PRECISION * readout) / 2
+        skews = sum(part.penalty() for part in self.children() if isinstance(part, Smoother))
+        return skews + (_PROJECTION_PRECISION * projection + _READOUT_PRECISION * readout) / 2
 
     @property
     def _pitch(self) -> float:

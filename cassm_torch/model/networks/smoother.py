@@ -11,12 +11,14 @@ from torch.autograd.function import once_differentiable
 
 # Parameters are stored divided by this, so that they move faster than weights at one step size.
 PACE = 4.0
+_SKEW_PRECISION = 3.0  # of its Gaussian prior
 
 
 class Smoother(nn.Module):
     """Weights fall as exp(-|lag| / timescale), and a learned fast part passes unsmoothed.
 
     Away from a trial's ends that is the Kalman smoother of a Matérn-1/2 process plus white signal.
+    A learned skew then moves weight between past and future, since some neurons lead others.
     Lost bins and padding count for nothing, so a trial's result doesn't depend on its batch.
     """
 
@@ -25,6 +27,10 @@ class Smoother(nn.Module):
         super().__init__()
         self.log_timescale = nn.Parameter(torch.linspace(*log_timescales, n_channels) / PACE)
         self.logit_fast = nn.Parameter(torch.full((n_channels,), fast).logit() / PACE)
+        self.skew = nn.Parameter(torch.zeros(n_channels))
+
+    def penalty(self) -> Tensor:
+        return self.skew.square().sum() * (_SKEW_PRECISION * PACE**2 / 2)
 
 
 class Kernel(NamedTuple):
@@ -48,15 +54,18 @@ def kernels(smoothers: Sequence[Smoother], n_bins: int) -> dict[Smoother, Kernel
     """All at once, since a kernel is many operations on few values."""
     rate = torch.cat([one.log_timescale for one in smoothers]).mul(-PACE).exp()[:, None]
     fast = torch.cat([one.logit_fast for one in smoothers]).mul(PACE).sigmoid()[:, None]
+    skew = torch.cat([one.skew for one in smoothers]).mul(PACE).tanh()[:, None]
     size = _padded(n_bins)
     steps = torch.arange(size, device=rate.device)
     # Beyond 40 timescales the weights would be subnormal numbers, which are slow.
     decay = (torch.minimum(steps, size - steps) * -rate).clamp(min=-40).exp()
     peak = (1 - fast) * torch.tanh(rate / 2)
-    spectrum = torch.addcmul(fast, peak, torch.fft.rfft(decay).real)
+    # The even part of a kernel has a real spectrum, and the odd part an imaginary one.
+    shape = torch.fft.rfft(decay * (1 + skew * steps.sign() * (size // 2 - steps).sign()))
+    spectrum = fast + peak * shape
     energy = peak.square() / torch.tanh(rate) + fast * (fast + 2 * peak)
     # Half way to unit gain for noise, so that slow channels don't start out silent.
-    gain, average = spectrum * energy**-0.25, spectrum.detach()
+    gain, average = spectrum * energy**-0.25, spectrum.detach().real
     sizes = [len(one.logit_fast) for one in smoothers]
     parts = (part.split(sizes) for part in (gain, average, _refill(average, rate.new_ones(n_bins))))
     return dict(zip(smoothers, map(Kernel, *parts), strict=True))
@@ -92,4 +101,4 @@ class _Convolve(torch.autograd.Function):
         by_gain = torch.linalg.vecdot(spectrum, outer, dim=0) * (2 / size)
         by_gain[:, :: size // 2] /= 2  # the first and last frequencies have no mirror image
         by_signal = torch.fft.irfft(outer.mul_(gain.conj()))[..., :n_bins].mT.contiguous()
-        return by_signal, by_gain if gain.is_complex() else by_gain.real, None
+        return by_signal, by_gain, None
