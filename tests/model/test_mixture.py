@@ -98,13 +98,14 @@ def test_count_quantiles_are_scipys(mean, excess, probability):
     assert found(mean * (1 - mean / tries)) == stats.binom.ppf(probability, tries, mean / tries)
 
 
-def test_the_smoother_is_a_weighted_mean_with_exponential_weights():
+@pytest.mark.parametrize("gaps", [False, True])
+def test_the_smoother_is_a_weighted_mean_with_exponential_weights(gaps):
     smoother = Smoother(3, (0.0, 2.0), 0.2).double()
     signal = torch.randn(1, 11, 3, generator=torch.Generator().manual_seed(0)).double()
-    observed = (torch.arange(11) % 4 > 0).double()
+    observed = (torch.arange(11) % 4 >= gaps).double()
     signal.requires_grad_()
     smoother.skew.data.copy_(torch.tensor([0.1, -0.2, 0.0]))
-    found = kernels([smoother], 11)[smoother](signal, observed[None, :, None])[0]
+    found = kernels([smoother], 11)[smoother](signal, observed[None, :, None] if gaps else None)[0]
     columns = []
     lags = torch.arange(-400, 401).abs()
     for channel, timescale in enumerate((PACE * smoother.log_timescale).exp()):

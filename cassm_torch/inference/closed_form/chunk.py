@@ -104,10 +104,11 @@ class _Whiten(torch.autograd.Function):
         inner = (-by_whitened @ whitened.mT).tril_()
         diagonal = inner.diagonal(dim1=-2, dim2=-1)
         diagonal.addcmul_(by_diagonal[..., 0], root.diagonal(dim1=-2, dim2=-1)).mul_(0.5)
-        inner = torch.linalg.solve_triangular(root, inner, upper=False, left=False)
+        # Small triangular solves are slow, so one serves for three.
+        identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
+        inverse = torch.linalg.solve_triangular(root, identity, upper=False)
         # Left unsymmetrised: `covariance` is symmetric by construction.
-        by_matrix = torch.linalg.solve_triangular(root.mT, inner, upper=True)
-        by_rhs = torch.linalg.solve_triangular(root.mT, by_whitened, upper=True)
+        by_matrix, by_rhs = inverse.mT @ inner @ inverse, inverse.mT @ by_whitened
         return (by_matrix * covariance).sum_to_size(snr.shape), by_matrix * snr, by_rhs
 
 

@@ -40,54 +40,46 @@ class SiteSmoother:
         # With constant sites, all chunks but the last are alike.
         self._alike = precision.shape[1] == 1 and self._n_chunks > 2
         table = _conditioned(table, sites[-2:] if self._alike else sites)
-        self._responses = table[..., :size]
-        edges = self._each(table[..., size:])
-        self._to_next, self._to_own = edges[..., :size, :].split(order, -1)
-        self._noise, self._carry = edges[..., size:-order, :].split(order, -1)
-        self._chain(prior, -edges[..., -order:, order:])
+        self._responses = table[..., :size].contiguous()
+        to_next, to_own = self._each(table[..., :size, size:]).split(order, -1)
+        noise, carry = self._each(table[..., size:-order, size:]).split(order, -1)
+        information = -self._each(table[..., -order:, -order:])
+        self._first, damping, heard = _hear_later_chunks(prior, information, noise, carry)
+        self._transition, self._noise = damping.mT @ carry, noise @ damping
 
-    def _chain(self, prior: Tensor, information: Tensor) -> None:
-        """Hear the later chunks: `_heard` is their precision about each chunk's next state."""
-        identity = torch.eye(len(prior), dtype=prior.dtype, device=prior.device)
-        later, damping, heard = torch.zeros_like(information[0]), [], []
-        for own, noise, carry in zip(
-            *(part.unbind()[::-1] for part in (information, self._noise, self._carry)), strict=True
-        ):
-            damping.append(torch.linalg.inv_ex(identity + later @ noise).inverse)
-            heard.append(damping[-1] @ later)
-            later = own + carry.mT @ heard[-1] @ carry
-        self._damping, self._heard = torch.stack(damping[::-1]), torch.stack(heard[::-1])
-        self._first = torch.linalg.inv_ex(identity + prior @ later).inverse @ prior
-        self._transition = self._damping.mT @ self._carry
+        # A chunk's data shift the next state and pull on its own. These maps take those two, and
+        # the pull λ of all later chunks on the next state.
+        identity = torch.eye(order, dtype=prior.dtype, device=prior.device).expand_as(noise)
+        self._to_pull = torch.cat([-carry.mT @ heard, identity], -1)  # of (shift, pull)
+        self._to_drive = torch.cat([damping.mT, self._noise], -1)  # of (shift, λ)
+        back = to_next @ heard
+        self._to_bins = torch.cat([-back, to_next @ damping, to_own - back @ carry], -1)  # and x
+        self._own_variance = self._each(self._responses.diagonal(0, -2, -1))
+        self._own_variance = self._own_variance - (back * to_next).sum(-1)
 
     def variance(self) -> Float[Tensor, "#trial time mode"]:
-        states, noises = [self._first], self._noise @ self._damping
-        for transition, noise in zip(self._transition[:-1], noises[:-1], strict=True):
+        states = [self._first]
+        for transition, noise in zip(self._transition[:-1], self._noise[:-1], strict=True):
             states.append(transition @ states[-1] @ transition.mT + noise)
-        heard = self._to_next @ self._heard
-        follow = self._to_own - heard @ self._carry
-        change = (
-            (follow @ torch.stack(states)).mul_(follow).addcmul_(heard, self._to_next, value=-1)
-        )
-        own = self._each(self._responses.diagonal(0, -2, -1))
-        return self._in_trials((own + change.sum(-1))[..., None]).clamp(min=0)
+        follow = self._to_bins[..., -self._first.shape[-1] :]
+        variance = (follow @ torch.stack(states)).mul_(follow).sum(-1).add_(self._own_variance)
+        return self._in_trials(variance[..., None]).clamp(min=0)
 
     def times(self, vector: Float[Tensor, "trial time mode"]) -> Float[Tensor, "trial time mode"]:
         """It also takes several copies of the trials, laid end to end."""
         data, order = self._in_chunks(vector, self._first.shape[0]), self._first.shape[-1]
         if self._alike:
             usual = torch.einsum("pmij,cpmjk->cpmik", self._responses[0], data[:-1])
-            response = torch.cat([usual, self._responses[1:] @ data[-1:]])
+            response = torch.cat([usual, _apply(self._responses[1:], data[-1:])])
         else:
-            response = self._responses @ data
-        own, shift, pull = response.split([self._size, order, order], -2)
-        pull = pull - self._carry.mT @ (self._heard @ shift)
+            response = _apply(self._responses, data)
+        own, edges = response.split([self._size, 2 * order], -2)
+        pull = _apply(self._to_pull, edges)
         pulls = _recursion(self._transition.mT, pull, torch.zeros_like(pull[0]), backwards=True)
-        surprise = self._damping @ pulls[1:] - self._heard @ shift
-        drive = shift + self._noise @ surprise
-        states = _recursion(self._transition, drive, self._first @ pulls[0], backwards=False)[:-1]
-        surprise = surprise - self._heard @ (self._carry @ states)
-        return self._in_trials(own + self._to_own @ states + self._to_next @ surprise)
+        known = torch.cat([edges[..., :order, :], pulls[1:]], -2)
+        drive, first = _apply(self._to_drive, known), self._first @ pulls[0]
+        states = _recursion(self._transition, drive, first, backwards=False)[:-1]
+        return self._in_trials(own + _apply(self._to_bins, torch.cat([known, states], -2)))
 
     def _each(self, values: Tensor) -> Tensor:
         if not self._alike:
@@ -102,6 +94,27 @@ class SiteSmoother:
 
     def _in_trials(self, values: Tensor) -> Tensor:
         return values.permute(4, 1, 0, 3, 2).flatten(2, 3).flatten(0, 1)[:, : self._n_bins]
+
+
+def _hear_later_chunks(
+    prior: Tensor, information: Tensor, noises: Tensor, carries: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The first state's covariance, and each chunk's (I + S noise)⁻¹ and (I + S noise)⁻¹ S.
+
+    S is the precision of the later chunks about the next state.
+    """
+    identity = torch.eye(len(prior), dtype=prior.dtype, device=prior.device)
+    later, damping, heard = torch.zeros_like(information[0]), [], []
+    for own, noise, carry in reversed(list(zip(information, noises, carries, strict=True))):
+        damping.append(torch.linalg.inv_ex(identity + later @ noise).inverse)
+        heard.append(damping[-1] @ later)
+        later = own + carry.mT @ heard[-1] @ carry
+    first = torch.linalg.inv_ex(identity + prior @ later).inverse @ prior
+    return first, torch.stack(damping[::-1]), torch.stack(heard[::-1])
+
+
+def _apply(matrices: Tensor, columns: Tensor) -> Tensor:
+    return (columns.mT.contiguous() @ matrices.mT).mT  # many times quicker for a single column
 
 
 def _conditioned(table: Tensor, sites: Float[Tensor, "*batch time 1"]) -> Tensor:

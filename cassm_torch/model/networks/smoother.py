@@ -1,5 +1,6 @@
 """A linear smoother with a timescale for each channel."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from torch.autograd.function import once_differentiable
 
 # Parameters are stored divided by this, so that they move faster than weights at one step size.
 PACE = 4.0
+_SOFT = 0.01  # is added to the weight that a bin sees, so that one far from any data stays small
 _SKEW_PRECISION = 3.0  # of its Gaussian prior
 
 
@@ -55,20 +57,28 @@ def kernels(smoothers: Sequence[Smoother], n_bins: int) -> dict[Smoother, Kernel
     rate = torch.cat([one.log_timescale for one in smoothers]).mul(-PACE).exp()[:, None]
     fast = torch.cat([one.logit_fast for one in smoothers]).mul(PACE).sigmoid()[:, None]
     skew = torch.cat([one.skew for one in smoothers]).mul(PACE).tanh()[:, None]
-    size = _padded(n_bins)
-    steps = torch.arange(size, device=rate.device)
-    # Beyond 40 timescales the weights would be subnormal numbers, which are slow.
-    decay = (torch.minimum(steps, size - steps) * -rate).clamp(min=-40).exp()
-    peak = (1 - fast) * torch.tanh(rate / 2)
-    # The even part of a kernel has a real spectrum, and the odd part an imaginary one.
-    shape = torch.fft.rfft(decay * (1 + skew * steps.sign() * (size // 2 - steps).sign()))
-    spectrum = fast + peak * shape
+    half, decay = _padded(n_bins) // 2, torch.exp(-rate)
+    steps = torch.arange(half + 1, device=rate.device, dtype=rate.dtype)
+    angle, peak = steps * (math.pi / half), (1 - fast) * torch.tanh(rate / 2)
+    # The geometric sum over `half` lags each way. Its even part is real, and its odd imaginary.
+    numerator = torch.addcmul(peak, peak * _faded(rate * half), steps % 2 * 2 - 1)
+    common = numerator / torch.addcmul(torch.expm1(-rate) ** 2, 4 * decay, (angle / 2).sin() ** 2)
+    average = torch.addcmul(fast, common, -torch.expm1(-2 * rate))
     energy = peak.square() / torch.tanh(rate) + fast * (fast + 2 * peak)
     # Half way to unit gain for noise, so that slow channels don't start out silent.
-    gain, average = spectrum * energy**-0.25, spectrum.detach().real
+    loud = energy**-0.25
+    gain = torch.complex(average * loud, common * (-2 * skew * decay * loud) * angle.sin())
+    with torch.no_grad():
+        outside = _faded(rate * steps[1 : n_bins + 1]).mul_(peak / torch.expm1(-rate))
+        refill = outside.add_(outside.flip(1)).add_(1 + _SOFT).reciprocal_()
     sizes = [len(one.logit_fast) for one in smoothers]
-    parts = (part.split(sizes) for part in (gain, average, _refill(average, rate.new_ones(n_bins))))
+    parts = (part.split(sizes) for part in (gain, average.detach(), refill))
     return dict(zip(smoothers, map(Kernel, *parts), strict=True))
+
+
+def _faded(timescales: Tensor) -> Tensor:
+    """Beyond 40 timescales the weights would be subnormal numbers, which are slow."""
+    return timescales.clamp(max=40).neg().exp()
 
 
 def _padded(n_bins: int) -> int:
@@ -79,7 +89,7 @@ def _refill(average: Tensor, present: Float[Tensor, "*batch time"]) -> Tensor:
     """Near an end or a gap, make up for the weight that falls outside."""
     n_bins = present.shape[-1]
     weight = torch.fft.irfft(torch.fft.rfft(present, _padded(n_bins)) * average)[..., :n_bins]
-    return weight.clamp(min=0).add_(0.01).reciprocal_()
+    return weight.clamp(min=0).add_(_SOFT).reciprocal_()
 
 
 class _Convolve(torch.autograd.Function):
