@@ -59,7 +59,7 @@ class CASSM(Parameters, Analyses):
         n_timescales: How many such kernels are mixed. Only the first oscillates.
         trial_locked: Whether to learn a mean that follows the time in the trial, if the trials
             turn out to be aligned.
-        n_patterns: For counts on aligned trials, how many ways of differing whole trials have.
+        n_patterns: For counts on aligned trials, the most time courses that set whole trials apart.
         spatial_kernel: "matern12", "matern32", "matern52" or "rbf".
         n_coordinates: The dimension of learned coordinates, for a kernel without given ones.
         n_features: The number of inducing points of the "features" prior.

@@ -58,6 +58,10 @@ class Batch(NamedTuple):
     def hiding(self, hidden: Bool[Tensor, " neuron"]) -> "Batch":
         return self._replace(gaps=hide_neurons(self.gaps, hidden))
 
+    def salted(self, salt: int) -> "Batch":
+        """The same windows, which will meet other masks."""
+        return self if self.keys is None else self._replace(keys=self.keys + salt)
+
     def of_group(self, group: TrialGroup) -> "Batch":
         """The trials of one of `gaps`, without their conditions."""
         first_bins = None if self.first_bins is None else self.first_bins[group.rows]

@@ -41,8 +41,12 @@ class Decoding:
         baseline_score: The same from the smoothed data, with a width and a lag of their own.
         chance: 0 for R², or the share of the commonest condition.
         lag: Seconds by which the behaviour follows the activity: the median over the folds.
-        lower, upper: The band from posterior samples, without the decoder's own error. It is NaN
-            where no samples were drawn.
+        measured: What was to be decoded.
+        decoded: Its estimate from the denoised activity.
+        baseline: Its estimate from the smoothed data.
+        lower: The band from posterior samples, without the decoder's own error. It is NaN where
+            no samples were drawn.
+        upper: That band's other edge.
         labels: The conditions along the last axis, or None for behaviour.
     """
 

@@ -19,6 +19,7 @@ logger = logging.getLogger(__name__)
 # Up to here an exact kernel costs no more than its features.
 _MOST_EXACT_NEURONS = 2000
 _MOST_MIXTURE_TRIAL = 2**25  # values; they hold several copies of a trial, which Poisson streams
+_MOST_POISSON_BINS = 500_000  # in a trial; smoothing it takes about 20 kB for each
 # The model of traces holds arrays of the data's size, and 256 loadings a cell.
 _MOST_TRACE_VALUES, _MOST_TRACE_NEURONS = 2**26, 50_000
 _SPLITTABLE = {
@@ -68,9 +69,9 @@ def resolve(settings: ModelSettings, recording: Recording) -> ModelSettings:
 def _likelihood(settings: ModelSettings, recording: Recording) -> str:
     if not holds_counts(recording) or shards.anywhere(_raw_brightness(recording)):
         return "gaussian"
-    if settings.smoothing != 0 or settings.noise != "diagonal":
-        return "anscombe"
     _, n_bins, n_neurons = recording.shape
+    if settings.smoothing != 0 or settings.noise != "diagonal" or n_bins > _MOST_POISSON_BINS:
+        return "anscombe"
     small = n_neurons <= MOST_NETWORK_NEURONS and n_bins * n_neurons <= _MOST_MIXTURE_TRIAL
     return "mixture" if small and not shards.held() else "poisson"
 

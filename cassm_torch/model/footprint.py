@@ -22,6 +22,8 @@ class Job(NamedTuple):
     training: bool
     scattered: bool = False
     n_regressors: int = 0
+    joint: bool = False  # whether the modes of counts are coupled, as in the filter
+    streamed: bool = False  # whether the data are read a stretch at a time
 
     @property
     def word(self) -> int:
@@ -29,7 +31,7 @@ class Job(NamedTuple):
 
     @property
     def data_bytes(self) -> int:
-        return self.word * self.n_trials * self.n_bins * self.n_neurons
+        return 0 if self.streamed else self.word * self.n_trials * self.n_bins * self.n_neurons
 
     @property
     def n_modes(self) -> int:

@@ -47,6 +47,8 @@ class Posterior:
     ) -> None:
         self._snapshot, self._parts, self._axes = snapshot, parts, axes
         self._likelihood, self._device, self._generator = snapshot.likelihood, device, generator
+        # Latents sum over all neurons, so selections share them.
+        self._part_latents: dict[int, Tensor] = {}
         self._trials, self._bins, self._neurons = (
             torch.arange(size, device=snapshot.own.device) for size in self.shape
         )
@@ -112,7 +114,9 @@ class Posterior:
         basis = self._snapshot.model.latent_basis
         result = basis.new_empty(*self.shape[:2], basis.shape[1])
         for part, rows, bins, targets in self._blocks():
-            result[targets] = self._snapshot.latents(part)[rows][:, bins]
+            if id(part) not in self._part_latents:
+                self._part_latents[id(part)] = self._snapshot.model.latents(part)
+            result[targets] = self._part_latents[id(part)][rows][:, bins]
         return self._export(result)
 
     @cached_property
@@ -187,7 +191,7 @@ class Posterior:
             self._snapshot, self._parts, axes, device=self._device, generator=self._generator
         )
         part._trials, part._bins = self._trials[trials], self._bins[bins]
-        part._neurons = self._neurons[neurons]
+        part._neurons, part._part_latents = self._neurons[neurons], self._part_latents
         return part
 
     def save(

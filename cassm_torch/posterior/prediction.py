@@ -66,10 +66,14 @@ def _infer(
         return batch.to(model.device)
 
     shape = len(windows.trials), windows.size, model.sizes.n_neurons
+    job = Job(
+        model.settings, *shape, training=False, joint=not smooth or model.sizes.sites == "joint"
+    )
     n_values = shape[0] * shape[1] * shards.n_all(shape[2])
     if model.streams(smooth=smooth) and n_values > batches.BATCH_VALUES:
         trial = int(windows.trials[0])
         if (group := _streamed_gaps(recording, trial, end, windows.size, model.device)) is not None:
+            model.require_room(job._replace(streamed=True), model.device)
             (group,) = model.without_copies(Batch(torch.empty(0), [group])).gaps
             stretches = (
                 model.observations(Batch(y.to(model.device), [group]))
@@ -79,7 +83,6 @@ def _infer(
             belief = engine.infer_stretches(stretches, group, mean, smooth=smooth)
             draw = engine.sampler(belief, group, mean, smooth=smooth)
             return [Inferred(torch.arange(1, device=model.device), belief, mean, draw)]
-    job = Job(model.settings, *shape, training=False)
     model.require_room(job, model.device)
     batch = batch_of(read_windows(recording.values, windows))
     if any(group.scattered is not None for group in batch.gaps):

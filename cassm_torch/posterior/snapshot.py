@@ -24,13 +24,6 @@ class Snapshot:
         self.engine, self.likelihood = model.engine(), model.likelihood
         self.own, self.noise = model.own_variance(), model.observation_noise()
         self.coefficient_variance = model.mean.uncertainty(model.information())
-        self._latents: dict[int, tuple[Inferred, Tensor]] = {}
-
-    def latents(self, part: Inferred) -> Float[Tensor, "trial time mode"]:
-        """Kept, since they sum over all neurons, and every selection would ask for them again."""
-        if id(part) not in self._latents:
-            self._latents[id(part)] = part, self.model.latents(part)
-        return self._latents[id(part)][1]
 
     @cached_property
     def skipped_variance(self) -> Float[Tensor, " neuron"]:

@@ -51,9 +51,9 @@ def _continue(
             own.take(random.permutation(len(own.trials))[:wanted])
             for own, wanted in ((new, count), (old, size - count))
         )
-        windows = Windows(*map(np.concatenate, zip(first[:2], second[:2], strict=True)), old.size)
-        batch = read_batch(data.train, windows)
-        batch = batch._replace(keys=batch.keys + 7919 * (step + 1)).to(model.device)
+        trials, starts = np.r_[first.trials, second.trials], np.r_[first.starts, second.starts]
+        batch = read_batch(data.train, Windows(trials, starts, old.size))
+        batch = batch.salted(7919 * (step + 1)).to(model.device)
         model.zero_grad()
         with torch.enable_grad():
             model.part_loss(part.name, batch).backward()
@@ -61,4 +61,5 @@ def _continue(
             settle_gradients(model)
         optimiser.step()
     with torch.no_grad():
-        torch._foreach_lerp_(values, before, 1 - _KEPT)
+        for value, start in zip(values, before, strict=True):
+            value.lerp_(start, 1 - _KEPT)

@@ -63,13 +63,17 @@ def set_drift(models: Sequence[StateSpaceModel], data: Sequence[RecordingDataMod
         return
     products = []
     for model, own in zip(models, data, strict=True):
-        engine, offsets, keys = model.engine(for_scoring=True), [], []
+        engine, offsets, keys, labels = model.engine(for_scoring=True), [], [], []
         for batch in own.train_batches():
             for part in model.infer(batch.to(model.device), engine):
                 offsets.append(torch.as_tensor(model.trial_offsets(part))[:, 0].cpu())
-                keys.append(torch.as_tensor(batch.keys)[part.trials.cpu()])
-        ordered = torch.cat(offsets)[torch.cat(keys).argsort()]
-        ordered = ordered - ordered.mean(0)
+                keys.append(torch.as_tensor(batch.keys)[rows := part.trials.cpu()])
+                labels += [batch.conditions[row] if batch.conditions else "" for row in rows]
+        centred = torch.cat(offsets)
+        for label in set(labels):
+            alike = torch.tensor([other == label for other in labels])
+            centred[alike] -= centred[alike].mean(0)
+        ordered = centred[torch.cat(keys).argsort()]
         products.append((ordered[1:] * ordered[:-1]).sum(1))
     repeats = torch.cat(products)
     for model in models:

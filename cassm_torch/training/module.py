@@ -52,9 +52,9 @@ class CASSMModule(LightningModule):
     def transfer_batch_to_device(
         self, batch: Batch, device: torch.device, dataloader_idx: int
     ) -> Batch:
-        if self.training and batch.keys is not None:
+        if self.training:
             salt = (self.settings.seed * 1_000_003 + self.current_epoch * 104_729) % 2**31
-            batch = batch._replace(keys=batch.keys + salt)
+            batch = batch.salted(salt)
         return batch.to(device)
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:

@@ -9,10 +9,12 @@ from torch.testing import assert_close
 
 from cassm_torch.inference import Matern
 from cassm_torch.inference.counts import bound as poisson_bound
+from cassm_torch.inference.counts import rates, search
 from cassm_torch.inference.counts.bound import approximate, negative_bound
 from cassm_torch.inference.counts.covariance import typical_covariance
 from cassm_torch.inference.counts.engine import PoissonEngine
 from cassm_torch.inference.counts.modes import PoissonModes
+from cassm_torch.inference.counts.smoother import SiteSmoother
 from cassm_torch.inference.gaps import TrialGroup, fill_gaps, find_gaps
 from cassm_torch.inference.separable import LinearMean
 from tests import dense
@@ -214,3 +216,35 @@ def test_bursts_and_wide_priors_settle(burst, scale, dtype, caplog):
     assert torch.linalg.solve(inverse + precision, imbalance).abs().max() < tolerance
     expected = dense.bin_blocks((inverse + precision).inverse(), 4)
     assert_close(covariance, expected, atol=tolerance, rtol=0)
+
+
+@settings(max_examples=12, derandomize=True, deadline=None)
+@given(st.integers(1, 110), st.booleans(), st.floats(-3, 5), st.integers(0, 1000))
+def test_the_chunked_smoother_is_the_dense_inverse(n_bins, constant, log_strength, seed):
+    generator = torch.Generator().manual_seed(seed)
+    sites = torch.rand(2, 1 if constant else n_bins, 1, generator=generator).double()
+    sites = 10**log_strength * sites * (sites > 0.2)
+    vector = torch.randn(4, n_bins, 1, generator=generator).double()
+    kernel = dense.time_covariance(2.5, 0.7, 0.1, n_bins)
+    expected = torch.linalg.solve(torch.eye(n_bins) + kernel * sites.mT, kernel[None])
+    smoother = SiteSmoother(sites, n_bins, Matern(2.5, 0.7), 0.1)
+    assert_close(smoother.variance()[..., 0], expected.diagonal(0, 1, 2), atol=1e-8, rtol=0)
+    assert_close(smoother.times(vector), expected.repeat(2, 1, 1) @ vector, atol=1e-7, rtol=0)
+
+
+@pytest.mark.parametrize("gap", ["none", "bins", "neuron", "scattered"])
+def test_small_tiles_and_a_sketch_of_the_neurons_change_nothing(gap, monkeypatch):
+    monkeypatch.setattr(poisson_bound, "_TOLERANCE", 1e-18)
+    modes, y, mean = problem(gap, n_trials=3)
+    modes.loadings.requires_grad_()
+
+    def step():
+        loss = negative_bound(modes, y.nan_to_num(), *find_gaps(y), mean)
+        return loss, torch.autograd.grad(loss @ loss.new_tensor([1, 2, 3]), modes.loadings)
+
+    expected = step()
+    for name, value in (("_CPU_TILE", (8, 3)), ("_KEPT_VALUES", 0)):
+        monkeypatch.setattr(rates, name, value)
+    for name, value in (("_STRIDE", 1.5), ("_SMALLEST_STRIDE", 3)):
+        monkeypatch.setattr(search, name, value)
+    assert_close(step(), expected, atol=1e-6, rtol=0)

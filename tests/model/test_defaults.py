@@ -59,7 +59,7 @@ def test_a_saved_selection_keeps_its_axes(tmp_path):
     [
         ((2, 9, 3000), "mixture"),
         ((2, 9, 3001), "poisson"),
-        ((2, 9, 30_001), "anscombe"),
+        ((2, 9, 30_001), "poisson"),
         ((1, 10**6, 100), "anscombe"),
     ],
 )

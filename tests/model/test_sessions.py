@@ -102,3 +102,16 @@ def test_many_conditions_of_sparse_spikes_start_near_the_loss_without_them():
     plain = CASSM(3, likelihood="poisson", max_epochs=0).fit(y, 0.02).loss(y)
     model = CASSM(3, likelihood="poisson", max_epochs=0).fit(y, 0.02, conditions=conditions)
     assert model.loss(y, conditions=conditions) < 1.2 * plain
+
+
+@pytest.mark.parametrize("drift", [False, True])
+def test_latents_leave_out_whole_trials_offsets_only_where_rates_drift(drift):
+    rng, data = np.random.default_rng(0), {}
+    levels = np.linspace(-1, 1, 48) if drift else rng.permutation(np.linspace(-1, 1, 48))
+    for name in "ab":
+        latents = MEANS[np.arange(48) % 4, :15] + levels[:, None, None] * [1, 0, 0]
+        counts = rng.poisson(np.exp(latents @ rng.normal(0, 0.5, (3, 30))))
+        data[name] = Recording(counts, 0.02, conditions=np.arange(48) % 4)
+    model = CASSM(3, likelihood="poisson", max_epochs=3).fit(data)
+    offsets = model.transform(data["a"], session="a")[::4].mean(1)
+    assert (offsets.std(0).max() < 1e-3) == drift

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import torch
 
-from cassm_torch import CASSM
+from cassm_torch import CASSM, Recording
+from cassm_torch.data.datamodules import RecordingDataModule
 from cassm_torch.errors import InputError, MissingFileError
 
 Y = np.random.default_rng(0).poisson(2, (8, 10, 6))
@@ -49,3 +50,15 @@ def test_a_saved_model_keeps_its_settings_and_damage_is_noticed(tmp_path):
 def test_a_diverging_fit_names_the_learning_rate():
     with pytest.raises(InputError, match="learning_rate"):
         CASSM(learning_rate=1e3).fit(Y, 0.02)
+
+
+def test_a_count_fit_learns_from_its_validation_trials_unless_they_are_scored():
+    y = np.random.default_rng(0).poisson(1.0, (10, 20, 6))
+    rates = []
+    for scored in (True, False):
+        data = RecordingDataModule(Recording(y, 0.02))
+        y[data.validation_windows.trials, :, 0] = 5
+        data.scored_on_validation = scored
+        model = CASSM(1, likelihood="poisson", max_epochs=8).fit_datamodule(data)
+        rates.append(model.smooth(np.full((1, 20, 6), np.nan)).mean[..., 0].mean())
+    assert rates[1] > 1.03 * rates[0]

@@ -19,20 +19,13 @@ MODEL = KEPT / "anscombe.pt"
 
 
 @pytest.mark.parametrize(
-    ("name", "part"),
-    [
-        ("anscombe", "likelihood.softness"),
-        ("poisson", "patterns.unit"),
-        ("local_field", "local.neighbours"),
-        ("kernel_blocks", "noise.mixing"),
-    ],
+    "path", sorted(KEPT.parent.glob("format_*/*.pt")), ids=lambda path: "/".join(path.parts[-2:])
 )
-def test_a_model_of_format_1_still_predicts_what_it_did(name, part):
-    content = torch.load(KEPT / f"{name}.pt", weights_only=True)
-    assert content["format_version"] == 1
-    assert part in content["state"]
-    with np.load(KEPT / f"{name}.npz") as kept:
-        model = CASSM.load(KEPT / f"{name}.pt", device="cpu")
+def test_a_model_of_any_format_still_predicts_what_it_did(path):
+    assert f"format_{torch.load(path, weights_only=True)['format_version']}" == path.parent.name
+    with np.load(path.with_suffix(".npz")) as kept:
+        model = CASSM.load(path, device="cpu")
+        model = model.session("b") if model.sessions else model
         posterior = model.smooth(kept["y"], conditions=kept.get("conditions"))
         for key in ("mean", "variance", "latents"):
             assert_allclose(getattr(posterior, key), kept[key], rtol=2e-3, atol=1e-4)

@@ -90,9 +90,10 @@ class PoissonModel(StateSpaceModel):
 
     @classmethod
     def working_bytes(cls, job: Job) -> list[tuple[float, str]]:
-        sites = 8 * job.n_trials * job.n_bins * job.n_modes**2 * (8 + job.n_states)
+        each = job.n_modes * (8 + job.n_states) if job.joint else 120  # values for a mode and bin
+        sites = 8 * job.n_trials * job.n_bins * job.n_modes * each
         return [
-            ((4 if job.training else 8) * job.data_bytes, job.smaller_batch),
+            ((8 if job.joint else 4) * job.data_bytes, job.smaller_batch),
             (0 if job.training else sites, f"{job.smaller_batch} Or: {job.fewer_modes}"),
         ]
 
