@@ -319,6 +319,7 @@ class CASSM(Parameters, Analyses):
         """Set the error bars and the latents' axes afresh, as the last step of `fit` does.
 
         Call it with the training data after moving `parameters()` with an optimiser of your own.
+        The validation share of `y` should be data that the parameters weren't moved on.
         """
         model, axes = self._fitted.sessions[session], self._fitted.sessions.axes
         data = self._split(as_recording(checked(model, y, conditions, inputs), locations=locations))

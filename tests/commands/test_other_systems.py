@@ -161,6 +161,6 @@ def test_a_gpu_that_cant_be_used_comes_with_what_to_install(monkeypatch, caplog,
 def test_every_srun_waits_for_its_last_task():
     root = Path(__file__).parents[2]
     lines = [line for x in root.glob("slurm/*.sbatch") for line in x.read_text().splitlines()]
-    assert [line.split()[1] for line in lines if line.startswith("srun")] == ["--wait=0"] * 3
+    assert [line.split()[1] for line in lines if line.startswith("srun")] == ["--wait=0"] * 4
     launcher = OmegaConf.load(root / "conf/launcher/slurm.yaml").hydra.launcher
     assert "export SLURM_WAIT=0" in launcher.setup

@@ -37,6 +37,8 @@ def test_a_posterior_outlasts_further_training_and_pickling(likelihood):
 @pytest.mark.parametrize("likelihood", MODELS)
 def test_calibrating_again_on_the_training_data_changes_nothing(likelihood):
     model = CASSM(2, likelihood=likelihood, max_epochs=1).fit(Y, 0.02)
+    if model.module.keeps_training:  # the fit moved on after its own calibration
+        model.calibrate(Y)
     before, after = model.smooth(Y), model.calibrate(Y).smooth(Y)
     assert_allclose(after.mean, before.mean, rtol=1e-4)
     assert_allclose(after.variance, before.variance, rtol=1e-4)

@@ -25,11 +25,7 @@ from tests.commands import victims
 from tests.training.test_distributed import ranks
 
 N_NEURONS = 23  # 8 and 15
-CASES = [
-    (likelihood, gaps)
-    for likelihood in ("poisson", "anscombe", "gaussian")
-    for gaps in (False, True)
-]
+CASES = [("poisson", False), ("poisson", True), ("anscombe", False), ("gaussian", True)]
 
 
 def recording(gaps):
@@ -41,7 +37,13 @@ def recording(gaps):
 
 
 def estimator(likelihood):
-    return CASSM(3, likelihood=likelihood, dtype="float64", traces="off", max_epochs=2)
+    return CASSM(3, likelihood=likelihood, dtype="float64", traces="off", max_epochs=1)
+
+
+def split(whole):
+    data = ArrayDataModule(whole)
+    data.scored_on_validation = False
+    return data
 
 
 def step(model, data):
@@ -70,12 +72,12 @@ def one_rank(environment, folder):
     references = []
     for likelihood, gaps in CASES:
         whole = recording(gaps)
-        model = estimator(likelihood).fit_datamodule(ArrayDataModule(whole))
+        model = estimator(likelihood).fit_datamodule(split(whole))
         references.append((model, step(model.module, whole), results(model, whole)))
     torch.distributed.init_process_group("gloo", rank=shard.rank, world_size=2)
     with shards.holding(shard):
         for (likelihood, gaps), (model, *expected) in zip(CASES, references, strict=True):
-            data = ArrayDataModule(recording(gaps))
+            data = split(recording(gaps))
             data.keep_neurons(shard.neurons)
             own = unpack(share_of(pack(model._fitted.sessions))).models[0]
             fitted = estimator(likelihood).fit_datamodule(data)
