@@ -88,6 +88,6 @@ def negative_bound(
     # z is not quite optimal, and with many neurons that error would swamp the gradient of the
     # modes' scale. Letting z follow the parameters, by one Newton step, cancels it.
     response = columns.mT @ (typical_rate(modes, group)[..., None] * modes.loadings.detach())
-    remaining = point.remaining * (covariance.precision > 0)
+    remaining = covariance.times(point.slope) * (covariance.precision > 0)
     drift = ((features @ shards.total(response)) * remaining).sum((1, 2))
     return misfit + covariance.divergence(z, weights) + (drift - drift.detach())

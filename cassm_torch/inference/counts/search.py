@@ -32,8 +32,6 @@ class Point(NamedTuple):
     spikes: Float[Tensor, "trial time 1"]  # expected
     push: Modes  # their gradient in z
     slope: Modes  # the bound's gradient
-    remaining: Modes  # C times that: about how far z still is from the optimum
-    decrement: ByTrial  # Newton's, as far as C is the inverse curvature
     loss: ByTrial
 
     def where(self, chosen: Bool[Tensor, "trial 1 1"], other: "Point") -> "Point":
@@ -55,7 +53,7 @@ class Search:
     rates: Rates
     pull: Modes  # the counts times the loadings
     covariance: Covariance
-    tolerance: Tensor  # on the decrement
+    tolerance: Tensor  # on Newton's decrement
     reach: Float[Tensor, " mode"]  # the mean square of each mode's loadings, weighted by rate
 
     def run(self, place: Tensor | None = None) -> Point:
@@ -69,17 +67,18 @@ class Search:
         if stride >= _SMALLEST_STRIDE:
             few = self.rates.thinned(stride)
             for _ in range(_SKETCHES):
-                if holds_values(self.pull) and not (point.decrement > self.tolerance).any():
+                decrement = _dot(self._direction(point, deque())[0], point.slope)
+                if holds_values(decrement) and not (decrement > self.tolerance).any():
                     break
-                found = self._at(self._sketched(few, point))
+                found = self._at(self._sketched(few, point, decrement))
                 point = found.where(found.loss < point.loss, point)
         return self._descend(point)
 
-    def _sketched(self, few: Rates, point: Point) -> Tensor:
+    def _sketched(self, few: Rates, point: Point, decrement: ByTrial) -> Tensor:
         """The optimum for `few`, given the pull that makes their gradient at `point` exact."""
         spikes, push = few.totals(point.place[0])
-        enough = torch.maximum(self.tolerance / 2, _SKETCH_ERROR * point.decrement)
-        enough = torch.where(point.decrement > self.tolerance, enough, torch.inf)
+        enough = torch.maximum(self.tolerance / 2, _SKETCH_ERROR * decrement)
+        enough = torch.where(decrement > self.tolerance, enough, torch.inf)
         sketch = replace(self, rates=few, pull=self.pull - point.push + push, tolerance=enough)
         start = point._replace(spikes=spikes, push=push, loss=sketch._loss(spikes, *point.place))
         return sketch._descend(start).place
@@ -87,14 +86,14 @@ class Search:
     def _descend(self, point: Point) -> Point:
         """L-BFGS, with one pass over the neurons in each iteration."""
         steps: deque[_Step] = deque(maxlen=_MEMORY)
-        trust = torch.ones_like(point.decrement)
+        trust, active = torch.ones_like(point.slope[:, :1, :1]), point.loss < torch.inf
         rounding = 8 * torch.finfo(point.spikes.dtype).eps * point.spikes.sum(1, keepdim=True)
         for iteration in range(_ITERATIONS):
-            active = point.decrement > self.tolerance
+            move = self._direction(point, steps)
+            active = active & (_dot(move[0], point.slope) > self.tolerance)
             looks = on_host(active) or (holds_values(active) and iteration % _GPU_LOOKS_EVERY == 0)
             if looks and not active.any():
                 break
-            move = self._direction(point, steps)
             change = (move[0].square() @ self.reach).amax(1)[:, None, None].sqrt()
             move *= active * trust * (_LARGEST_STEP / change.clamp(min=_LARGEST_STEP))
             found = self._at(point.place + move)
@@ -114,17 +113,17 @@ class Search:
         for move, turn, scale in reversed(steps):
             amounts.append(scale * _dot(move[0], slope))
             slope.addcmul_(amounts[-1], turn, value=-1)
-        slope = self._damped(slope, point)
-        direction = self._move(slope, self.covariance.times(slope))
+        direction = self._move(self._damped(slope, point))
         for move, turn, scale in steps:
             direction.addcmul_(amounts.pop() - scale * _dot(turn, direction[0]), move)
         ascends = _dot(direction[0], point.slope) > 0  # the damping isn't symmetric, so it may not
         if on_host(ascends) and ascends.all():
             return direction
-        return torch.where(ascends, direction, self._move(point.slope, point.remaining))
+        return torch.where(ascends, direction, self._move(point.slope))
 
-    def _move(self, slope: Modes, step: Modes) -> Tensor:
-        """`step`, which is C `slope`, and prior⁻¹ times it."""
+    def _move(self, slope: Modes) -> Tensor:
+        """C `slope`, and prior⁻¹ times that."""
+        step = self.covariance.times(slope)
         return torch.stack([step, slope.addcmul(self.covariance.precision, step, value=-1)])
 
     def _damped(self, slope: Modes, point: Point) -> Modes:
@@ -149,9 +148,7 @@ class Search:
         z, weights = place
         spikes, push = self.rates.totals(z)
         slope = (self.pull - push).sub_(weights)
-        remaining = self.covariance.times(slope)
-        loss = self._loss(spikes, z, weights)
-        return Point(place, spikes, push, slope, remaining, _dot(slope, remaining), loss)
+        return Point(place, spikes, push, slope, self._loss(spikes, z, weights))
 
     def _loss(self, spikes: Tensor, z: Modes, weights: Modes) -> ByTrial:
         fit = (z * torch.sub(self.pull, weights, alpha=0.5)).sum(2, keepdim=True)
