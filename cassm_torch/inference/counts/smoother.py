@@ -40,22 +40,24 @@ class SiteSmoother:
         # With constant sites, all chunks but the last are alike.
         self._alike = precision.shape[1] == 1 and self._n_chunks > 2
         table = _conditioned(table, sites[-2:] if self._alike else sites)
-        self._responses = table[..., :size].contiguous()
+        self._responses = table[..., :size]
         to_next, to_own = self._each(table[..., :size, size:]).split(order, -1)
         noise, carry = self._each(table[..., size:-order, size:]).split(order, -1)
         information = -self._each(table[..., -order:, -order:])
         self._first, damping, heard = _hear_later_chunks(prior, information, noise, carry)
         self._transition, self._noise = damping.mT @ carry, noise @ damping
+        self._backwards = _Recursion(self._transition.mT.flip(0))
+        self._forwards = _Recursion(self._transition.roll(1, 0))  # the first step starts from zero
 
         # A chunk's data shift the next state and pull on its own. These maps take those two, and
         # the pull λ of all later chunks on the next state.
         identity = torch.eye(order, dtype=prior.dtype, device=prior.device).expand_as(noise)
         self._to_pull = torch.cat([-carry.mT @ heard, identity], -1)  # of (shift, pull)
         self._to_drive = torch.cat([damping.mT, self._noise], -1)  # of (shift, λ)
-        back = to_next @ heard
-        self._to_bins = torch.cat([-back, to_next @ damping, to_own - back @ carry], -1)  # and x
-        self._own_variance = self._each(self._responses.diagonal(0, -2, -1))
-        self._own_variance = self._own_variance - (back * to_next).sum(-1)
+        self._to_bins = to_next @ torch.cat([-heard, damping, -heard @ carry], -1)  # and x
+        self._to_bins[..., -order:] += to_own
+        own = self._each(self._responses.diagonal(0, -2, -1))
+        self._own_variance = (self._to_bins[..., :order] * to_next).sum(-1).add_(own)
 
     def variance(self) -> Float[Tensor, "#trial time mode"]:
         states = [self._first]
@@ -74,11 +76,12 @@ class SiteSmoother:
         else:
             response = _apply(self._responses, data)
         own, edges = response.split([self._size, 2 * order], -2)
-        pull = _apply(self._to_pull, edges)
-        pulls = _recursion(self._transition.mT, pull, torch.zeros_like(pull[0]), backwards=True)
-        known = torch.cat([edges[..., :order, :], pulls[1:]], -2)
-        drive, first = _apply(self._to_drive, known), self._first @ pulls[0]
-        states = _recursion(self._transition, drive, first, backwards=False)[:-1]
+        pulls = self._backwards(_apply(self._to_pull, edges).flip(0)).flip(0)
+        later = torch.cat([pulls[1:], torch.zeros_like(pulls[:1])])
+        known = torch.cat([edges[..., :order, :], later], -2)
+        states = self._forwards(
+            torch.cat([self._first @ pulls[:1], _apply(self._to_drive, known)[:-1]])
+        )
         return self._in_trials(own + _apply(self._to_bins, torch.cat([known, states], -2)))
 
     def _each(self, values: Tensor) -> Tensor:
@@ -131,10 +134,18 @@ def _conditioned(table: Tensor, sites: Float[Tensor, "*batch time 1"]) -> Tensor
     return result.unflatten(0, sites.shape[:-2])
 
 
-def _recursion(matrices: Tensor, drives: Tensor, start: Tensor, *, backwards: bool) -> Tensor:
-    """x ← matrix x + drive, with x at every edge, in the order of time."""
-    steps = list(zip(matrices.flatten(1, 2), drives.flatten(1, 2), strict=True))
-    states = [start.flatten(0, 1)]
-    for matrix, drive in reversed(steps) if backwards else steps:
-        states.append(torch.baddbmm(drive, matrix, states[-1]))
-    return torch.stack(states[::-1] if backwards else states).unflatten(1, start.shape[:2])
+class _Recursion:
+    """x ← matrix x + drive from x = 0. Steps are joined in pairs, so its depth is logarithmic."""
+
+    def __init__(self, matrices: Tensor) -> None:
+        self._odd, self._even = matrices[1::2].contiguous(), matrices[2::2].contiguous()
+        self._pairs = _Recursion(self._odd @ matrices[:-1:2]) if len(matrices) > 1 else None
+
+    def __call__(self, drives: Tensor) -> Tensor:
+        """x after each step."""
+        if self._pairs is None:
+            return drives
+        states = drives.clone()
+        states[1::2] = odd = self._pairs(drives[1::2] + _apply(self._odd, drives[:-1:2]))
+        states[2::2] += _apply(self._even, odd[: len(self._even)])
+        return states

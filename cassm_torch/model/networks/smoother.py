@@ -12,6 +12,7 @@ from torch.autograd.function import once_differentiable
 
 # Parameters are stored divided by this, so that they move faster than weights at one step size.
 PACE = 4.0
+_CACHED_BINS = 1000
 _SOFT = 0.01  # is added to the weight that a bin sees, so that one far from any data stays small
 _SKEW_PRECISION = 3.0  # of its Gaussian prior
 
@@ -53,7 +54,9 @@ class Kernel(NamedTuple):
 
 
 def kernels(smoothers: Sequence[Smoother], n_bins: int) -> dict[Smoother, Kernel]:
-    """All at once, since a kernel is many operations on few values."""
+    """All at once, since a kernel is many operations on few values, unless trials are long."""
+    if n_bins > _CACHED_BINS and len(smoothers) > 1:
+        return {one: kernels([one], n_bins)[one] for one in smoothers}
     rate = torch.cat([one.log_timescale for one in smoothers]).mul(-PACE).exp()[:, None]
     fast = torch.cat([one.logit_fast for one in smoothers]).mul(PACE).sigmoid()[:, None]
     skew = torch.cat([one.skew for one in smoothers]).mul(PACE).tanh()[:, None]
