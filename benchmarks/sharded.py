@@ -47,7 +47,7 @@ def train(arguments: list[str], environment: dict[str, str]) -> tuple[float, flo
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    for name, default in (("neurons", 400_000), ("trials", 20), ("bins", 30), ("epochs", 2)):
+    for name, default in (("neurons", 400_000), ("trials", 16), ("bins", 25), ("epochs", 1)):
         parser.add_argument(f"--{name}", type=int, default=default)
     args = parser.parse_args()
     with socket.socket() as probe:

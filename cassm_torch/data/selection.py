@@ -54,9 +54,10 @@ def neuron_range(recording: Recording, neurons: slice) -> Recording:
 
 
 def values_in_range(values: Any, neurons: slice) -> Any:
+    values = StoredArray.of(values) if isinstance(values, np.memmap) else values
     if isinstance(values, StoredArray):
         return replace(values, neurons=neurons)
-    return values[..., neurons] if isinstance(values, np.memmap) else values[..., neurons].copy()
+    return values[..., neurons].copy()
 
 
 def _with_neurons(recording: Recording, values: Any, columns: Any) -> Recording:

@@ -1,6 +1,7 @@
 """A (trial, time, neuron) view of an array on disk, which reads only what is indexed."""
 
 import math
+import mmap
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -61,7 +62,11 @@ class StoredArray:
         origin = int(self.origins[trial])
         bins = slice(start, stop)
         index = (slice(origin + start, origin + stop),) if self.source.ndim == 2 else (origin, bins)
-        return self.source[index if self.neurons is None else (*index, self.neurons)][tuple(rest)]
+        if self.neurons is None:
+            return self.source[index][tuple(rest)]
+        values = np.array(self.source[(*index, self.neurons)])
+        _release_pages(getattr(self.source, "array", self.source))
+        return values[tuple(rest)]
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         result_type = np.dtype(self.dtype if dtype is None else dtype)
@@ -70,3 +75,11 @@ class StoredArray:
         for trial, row in enumerate(values):
             row[:] = self[trial]
         return values
+
+
+def _release_pages(array: Any) -> None:
+    """The system maps more of a file than is read, so each rank would come to hold all of it."""
+    if isinstance(array, np.memmap) and array.mode == "r" and hasattr(mmap, "MADV_DONTNEED"):
+        while isinstance(array, np.ndarray):
+            array = array.base
+        array.madvise(mmap.MADV_DONTNEED)

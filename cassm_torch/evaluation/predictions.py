@@ -17,7 +17,7 @@ _BLOCK_VALUES = 2**24
 
 def blocks(shape: tuple[int, int, int]) -> Iterator[tuple[slice, slice]]:
     """Trials and bins that are small enough to expand together."""
-    n_trials, n_bins, n_neurons = shape
+    (n_trials, n_bins), n_neurons = shape[:2], shards.n_all(shape[2])
     bins = min(n_bins, max(1, _BLOCK_VALUES // n_neurons))
     trials = max(1, _BLOCK_VALUES // (bins * n_neurons))
     for trial in range(0, n_trials, trials):
