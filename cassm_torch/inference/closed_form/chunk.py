@@ -4,12 +4,11 @@ Mode j observes ŷ = √d z + unit noise. Data are (pattern, mode, time, trial),
 pattern of lost bins share their covariances. `scalar` strings the chunks together.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from cassm_torch.inference.temporal import TemporalKernel
 
@@ -44,7 +43,6 @@ class Chunk(NamedTuple):
 
     lags: Lags
     before: ModeState | None
-    deviation: Tensor  # of each innovation, √g
     innovation: Tensor  # whitened
     gain: Tensor  # whitened Cov(z, z)
     readout: Tensor  # whitened
@@ -81,37 +79,6 @@ class Chunk(NamedTuple):
         )
 
 
-class _Whiten(torch.autograd.Function):
-    """The diagonal of L, and L⁻¹ rhs, for L Lᵀ = I + snr · covariance.
-
-    This is most of a small model's training step. One backward pass for all of it takes half the
-    operations of autograd's.
-    """
-
-    @staticmethod
-    def forward(ctx: Any, snr: Tensor, covariance: Tensor, rhs: Tensor) -> tuple[Tensor, Tensor]:
-        matrix = snr * covariance
-        matrix.diagonal(dim1=-2, dim2=-1).add_(1)
-        root = torch.linalg.cholesky_ex(matrix).L
-        whitened = torch.linalg.solve_triangular(root, rhs, upper=False)
-        ctx.save_for_backward(snr, covariance, root, whitened)
-        return root.diagonal(dim1=-2, dim2=-1)[..., None].clone(), whitened
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, by_diagonal: Tensor, by_whitened: Tensor) -> tuple[Tensor, ...]:
-        snr, covariance, root, whitened = ctx.saved_tensors
-        inner = (-by_whitened @ whitened.mT).tril_()
-        diagonal = inner.diagonal(dim1=-2, dim2=-1)
-        diagonal.addcmul_(by_diagonal[..., 0], root.diagonal(dim1=-2, dim2=-1)).mul_(0.5)
-        # Small triangular solves are slow, so one serves for three.
-        identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
-        inverse = torch.linalg.solve_triangular(root, identity, upper=False)
-        # Left unsymmetrised: `covariance` is symmetric by construction.
-        by_matrix, by_rhs = inverse.mT @ inner @ inverse, inverse.mT @ by_whitened
-        return (by_matrix * covariance).sum_to_size(snr.shape), by_matrix * snr, by_rhs
-
-
 def prior_lags(temporal: TemporalKernel, bin_size: float, size: int, device: torch.device) -> Lags:
     steps = torch.arange(size + 1, device=device)
     powers = temporal.transition(steps.double() * bin_size)
@@ -122,31 +89,24 @@ def prior_lags(temporal: TemporalKernel, bin_size: float, size: int, device: tor
 
 
 def condition(
-    state: ModeState | None,
-    data: Tensor,
-    observed: Tensor | None,
-    snr: Tensor,
-    lags: Lags,
-    *,
-    gains: bool,
+    state: ModeState | None, data: Tensor, observed: Tensor | None, snr: Tensor, lags: Lags
 ) -> Chunk:
-    """Without `gains`, `gain` and `readout` have no columns: the loss has no use for them.
-
-    `observed` is a mask, or any factor on the strength with which each bin is seen.
-    """
+    """`observed` is a mask, or any factor on the strength with which each bin is seen."""
     residual, covariance, onward = data, lags.covariance, lags.onward
     if state is not None:
         spread = lags.readout @ (snr * state.downdate)
         residual = data - lags.readout @ (snr * state.mean)
         covariance = covariance - spread @ lags.readout.mT
         onward = onward - spread @ lags.transition.mT
-    parts = [residual, onward, *((covariance, lags.readout) if gains else ())]
+    parts = residual, onward, covariance, lags.readout
     rhs = torch.cat([part.expand(*data.shape[:-1], -1) for part in parts], -1)
     if observed is not None:
         rhs, covariance = rhs * observed, covariance * (observed * observed.mT)
-    deviation, whitened = _Whiten.apply(snr, covariance, rhs)
+    matrix = snr * covariance
+    matrix.diagonal(dim1=-2, dim2=-1).add_(1)
+    whitened = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(matrix).L, rhs, upper=False)
     size, order = lags.readout.shape
     innovation, onward_gain, gain, readout = whitened.split(
-        [data.shape[-1], order, gains * size, gains * order], -1
+        [data.shape[-1], order, size, order], -1
     )
-    return Chunk(lags, state, deviation, innovation, gain, readout, onward, onward_gain)
+    return Chunk(lags, state, innovation, gain, readout, onward, onward_gain)

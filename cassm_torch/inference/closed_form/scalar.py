@@ -19,12 +19,12 @@ from torch import Tensor
 
 from cassm_torch.inference.closed_form.chunk import (
     Chunk,
-    Lags,
     Link,
     ModeState,
     condition,
     prior_lags,
 )
+from cassm_torch.inference.closed_form.innovations import innovations
 from cassm_torch.inference.temporal import TemporalKernel
 
 CHUNK_BINS = 50  # balances a Cholesky factor's cubic cost against a Python step a chunk
@@ -52,9 +52,10 @@ class ScalarFilters:
         self, modes: Float[Tensor, "trial time mode"], observed: Bool[Tensor, "trial time"] | None
     ) -> tuple[Float[Tensor, "trial time mode"], Float[Tensor, "#trial time mode"]]:
         """The standardised innovations and their deviations (√g): 0 and 1 at a lost bin."""
-        chunks = list(self._chunks(modes, observed, None, gains=False))
-        innovation = _by_trial([chunk.innovation for chunk in chunks])
-        return innovation, _by_trial([chunk.deviation for chunk in chunks])
+        innovation, deviation = innovations(
+            *_by_pattern(modes, observed), self._snr, self.temporal, self.bin_size
+        )
+        return _by_trial([innovation]), _by_trial([deviation])
 
     def loss_terms(
         self, modes: Float[Tensor, "trial time mode"], observed: Bool[Tensor, "trial time"] | None
@@ -80,7 +81,7 @@ class ScalarFilters:
     ) -> tuple[ModeMoments, ModeState]:
         """Filter from the stationary prior, or from where an earlier call ended."""
         moments = []
-        for chunk in self._chunks(modes, observed, state, gains=True):
+        for chunk in self._chunks(modes, observed, state):
             moments.append(chunk.moments(chunk.gain.triu()))
         return ModeMoments(*map(_by_trial, zip(*moments, strict=True))), chunk.following()
 
@@ -89,7 +90,7 @@ class ScalarFilters:
     ) -> ModeMoments:
         """Smooth by a backward pass over the chunks that needs no inverse."""
         links, weights, pulls = [], [], []
-        for chunk in self._chunks(modes, observed, None, gains=True):
+        for chunk in self._chunks(modes, observed, None):
             own_weights, explained = chunk.moments(chunk.gain)
             links.append(chunk.link(self._snr, explained))
             weights.append(own_weights)
@@ -101,32 +102,29 @@ class ScalarFilters:
         return self.snr.reshape(-1, self.snr.shape[-1], 1, 1)
 
     def _chunks(
-        self,
-        modes: Tensor,
-        observed: Tensor | None,
-        state: ModeState | None,
-        *,
-        gains: bool,
+        self, modes: Tensor, observed: Tensor | None, state: ModeState | None
     ) -> Iterator[Chunk]:
-        data = modes.permute(2, 1, 0)[None] if observed is None else modes.mT[..., None]
-        spans, chunk = list(self._spans(modes.shape[1], observed)), None
-        pieces = data.split([len(lags.readout) for lags, _ in spans], dim=2)
-        for piece, (lags, mask) in zip(pieces, spans, strict=True):
-            state = state if chunk is None else chunk.following()
-            chunk = condition(state, piece, mask, self._snr, lags, gains=gains)
-            yield chunk
-
-    def _spans(self, n_bins: int, observed: Tensor | None) -> Iterator[tuple[Lags, Tensor | None]]:
+        (data, masks), n_bins, chunk = _by_pattern(modes, observed), modes.shape[1], None
         size = math.ceil(n_bins / math.ceil(n_bins / CHUNK_BINS))
         priors = {
             length: prior_lags(self.temporal, self.bin_size, length, self.snr.device)
             for length in {size, n_bins % size or size}
         }
-        if observed is not None:
-            observed = observed[:, None] if observed.ndim == 2 else observed.mT
-        for start in range(0, n_bins, size):
-            mask = None if observed is None else observed[..., start : start + size, None]
-            yield priors[min(size, n_bins - start)], mask
+        for index, piece in enumerate(data.split(size, dim=2)):
+            mask = None if masks is None else masks[:, :, index * size : (index + 1) * size]
+            state = state if chunk is None else chunk.following()
+            chunk = condition(state, piece, mask, self._snr, priors[piece.shape[2]])
+            yield chunk
+
+
+def _by_pattern(
+    modes: Tensor, observed: Tensor | None
+) -> tuple[Float[Tensor, "pattern mode time trial"], Float[Tensor, "pattern mode time 1"] | None]:
+    if observed is None:
+        return modes.permute(2, 1, 0)[None], None
+    return modes.mT[..., None], (observed[:, None] if observed.ndim == 2 else observed.mT)[
+        ..., None
+    ]
 
 
 def _smoothed_weights(links: list[Link], weights: list[Tensor], pulls: list[Tensor]) -> Tensor:
