@@ -180,16 +180,9 @@ class CASSM(Parameters, Analyses):
             SessionsDataModule({name: self._split(recording)}),
             trainer_options=self._one_process(),
             progress=self.progress,
-            joining=first,
+            joining=old.models,
         ).sessions.models
-        axes = old.axes
-        if axes is None:
-            axes = first.spatial.loadings().detach().mT @ first.latent_basis  # type: ignore[misc]
-        set_shared_axes(model, axes)
-        if first.sizes.n_modes:
-            model.drifts.copy_(first.drifts)
         sessions = Sessions({**dict(zip(old.names, old.models, strict=True)), name: model})
-        sessions.axes = axes
         self._fit = Fit(sessions, self.history)
         return self
 
@@ -203,7 +196,7 @@ class CASSM(Parameters, Analyses):
         sessions, view = self._fitted.sessions, copy(self)
         model = sessions[name]
         alone = Sessions({sessions.names[sessions.models.index(model)]: model})
-        alone.axes, model.n_sharing = sessions.axes, len(sessions.models)
+        model.n_sharing = len(sessions.models)
         others = tuple(f"{other}_network_" for other in sessions.names if other not in alone.names)
         own = f"{alone.names[0]}_network_"
         history = [
@@ -321,13 +314,13 @@ class CASSM(Parameters, Analyses):
         Call it with the training data after moving `parameters()` with an optimiser of your own.
         The validation share of `y` should be data that the parameters weren't moved on.
         """
-        model, axes = self._fitted.sessions[session], self._fitted.sessions.axes
+        model = self._fitted.sessions[session]
         data = self._split(as_recording(checked(model, y, conditions, inputs), locations=locations))
         calibrate(model, data)
-        if axes is None:
+        if model.sizes.n_modes:
+            set_shared_axes(model, model.latent_axes)
+        elif not self.sessions:  # added ones are on its axes, which must then stay
             set_own_axes(model, data)
-        else:
-            set_shared_axes(model, axes)
         return self
 
     @property

@@ -77,6 +77,10 @@ class PriorMean(nn.Module):
         assert self.shared is not None
         return self.shared if self.logit_scale is None else self.shared * self.logit_scale.sigmoid()
 
+    def course(self, design: Tensor) -> Float[Tensor, "trial time mode"]:
+        """The mean of the modes."""
+        return _SHARED_SCALE * design[..., 1:] @ self.of_modes().mT
+
     def penalty(
         self, information: Float[Tensor, " neuron"], n_bins: Tensor, n_sharing: int
     ) -> Tensor:
@@ -133,6 +137,9 @@ class PriorMean(nn.Module):
             shared = torch.linalg.solve(inner, shards.total(loadings.mT @ fitted))
             fitted = fitted - loadings @ shared
             kept = _beyond_noise(shared.square().mean(0), _BINS_A_DRAW / information)
+            if self.logit_scale is not None:
+                # Training shrinks it. Started small, it would lose the conditions to the patterns.
+                kept = self.logit_scale.sigmoid().reciprocal()
             self.shared.copy_(shared * kept / _SHARED_SCALE)
         noise = shards.mean(power / n_observed.clamp(min=1)) / information
         own = fitted * _beyond_noise(shards.mean(fitted.square()), noise) * units[:, None]

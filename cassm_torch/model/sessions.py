@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import torch
 from torch import nn
 
 from cassm_torch.errors import InputError
@@ -17,7 +16,6 @@ class Sessions(nn.Module):
         super().__init__()
         self.names, self.models = list(models), list(models.values())
         self.sessions = nn.ModuleList(self.models)
-        self.axes: torch.Tensor | None = None  # from the modes to the latents of named sessions
         for model in self.models[1:]:
             model.share_with(self.models[0])
         for model in self.models:

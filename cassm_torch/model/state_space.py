@@ -29,6 +29,7 @@ from cassm_torch.operators.placement import constant
 from cassm_torch.operators.precision import full_precision
 
 N_FOLDS = 4  # co-smoothing hides one neuron in four, as the Neural Latents Benchmark does
+DRIFT_STRETCHES = tuple(2**power for power in range(5, 18))  # in bins
 
 
 class Part(NamedTuple):
@@ -57,7 +58,11 @@ class StateSpaceModel(nn.Module, ABC):
     n_observed: Float[Tensor, " neuron"]  # training values of each neuron
     unmodelled: Float[Tensor, " neuron"]  # signal variance that is found in the residuals
     latent_basis: Float[Tensor, "neuron mode"]
-    drifts: Bool[Tensor, ""]  # in a session, whether whole trials' latents shift as rates drift
+    # Only a named session has the rest. `training.drift` explains the last two.
+    latent_axes: Float[Tensor, "mode mode"]  # from the modes to the latents
+    drifts: Bool[Tensor, ""]  # whether whole trials' latents shift as rates drift
+    drift_shown: Float[Tensor, ""]
+    drift_shares: Float[Tensor, " stretch"]
 
     def __init__(self, settings: ModelSettings, sizes: Sizes, likelihood: Likelihood) -> None:
         super().__init__()
@@ -74,7 +79,10 @@ class StateSpaceModel(nn.Module, ABC):
         self.register_buffer("unmodelled", torch.zeros(n_neurons))
         self.register_buffer("latent_basis", torch.zeros(n_neurons, self.n_actions))
         if sizes.n_modes:
+            self.register_buffer("latent_axes", torch.eye(sizes.n_modes))
             self.register_buffer("drifts", torch.tensor(False))
+            self.register_buffer("drift_shown", torch.zeros(()))
+            self.register_buffer("drift_shares", torch.zeros(len(DRIFT_STRETCHES)))
 
     @classmethod
     def check_settings(cls, settings: ModelSettings) -> None:
@@ -117,6 +125,9 @@ class StateSpaceModel(nn.Module, ABC):
 
     def absorb(self, training: Batches, validation: Batches) -> None:  # noqa: B027
         """Learn from the validation data too, where that needs no further training."""
+
+    def pool_rates(self, share: float) -> None:  # noqa: B027
+        """Move each neuron's mean rate this share of the way to the population's, if it has one."""
 
     @abstractmethod
     def information(self) -> Float[Tensor, " neuron"]:
@@ -274,7 +285,17 @@ class StateSpaceModel(nn.Module, ABC):
         if not self.sizes.n_modes:
             return part.project(self.latent_basis)
         part = part._replace(belief=part.modes or part.belief)
-        return part.project(self.latent_basis) - self.drifts * self.trial_offsets(part)
+        latents = part.belief.project(self.latent_basis) - self.drifts * self.trial_offsets(part)
+        if self.mean.shared is None:
+            return latents
+        return latents + self.mean.course(part.mean.design) @ self.latent_axes
+
+    def mode_axes(self) -> Float[Tensor, "mode mode"]:
+        """From the modes of free loadings to the latents."""
+        if self.sizes.n_modes:
+            return self.latent_axes
+        assert self.spatial.loadings is not None
+        return self.spatial.loadings().detach().mT @ self.latent_basis
 
     def trial_offsets(self, part: Inferred) -> Float[Tensor, "trial 1 mode"] | float:
         """How far each smoothed trial lies from its condition's mean, on average."""

@@ -11,8 +11,6 @@ from cassm_torch.model.state_space import StateSpaceModel
 from cassm_torch.operators.precision import full_precision
 from cassm_torch.training.alignment import score_moments, to_modes
 
-_SIGNIFICANT = 3.0  # standard errors
-
 
 @torch.no_grad()
 @full_precision
@@ -48,33 +46,4 @@ def shared_axes(models: Sequence[StateSpaceModel], data: Sequence[RecordingDataM
 @torch.no_grad()
 @full_precision
 def set_shared_axes(model: StateSpaceModel, axes: Tensor) -> None:
-    model.latent_basis.copy_(to_modes(model) @ axes.to(model.latent_basis))
-
-
-@torch.no_grad()
-@full_precision
-def set_drift(models: Sequence[StateSpaceModel], data: Sequence[RecordingDataModule]) -> None:
-    """Rates drift over a session, and differently in each, which shifts whole trials' latents.
-
-    It shows as shifts that the next trial repeats. One trial can't tell drift from a shift of its
-    own, so then all are left out. Only aligned trials have a mean to be shifted from.
-    """
-    if models[0].mean.shared is None:
-        return
-    products = []
-    for model, own in zip(models, data, strict=True):
-        engine, offsets, keys, labels = model.engine(for_scoring=True), [], [], []
-        for batch in own.train_batches():
-            for part in model.infer(batch.to(model.device), engine):
-                offsets.append(torch.as_tensor(model.trial_offsets(part))[:, 0].cpu())
-                keys.append(torch.as_tensor(batch.keys)[rows := part.trials.cpu()])
-                labels += [batch.conditions[row] if batch.conditions else "" for row in rows]
-        centred = torch.cat(offsets)
-        for label in set(labels):
-            alike = torch.tensor([other == label for other in labels])
-            centred[alike] -= centred[alike].mean(0)
-        ordered = centred[torch.cat(keys).argsort()]
-        products.append((ordered[1:] * ordered[:-1]).sum(1))
-    repeats = torch.cat(products)
-    for model in models:
-        model.drifts.fill_(repeats.sum() > _SIGNIFICANT * repeats.norm())
+    model.latent_basis.copy_(to_modes(model) @ model.latent_axes.copy_(axes))

@@ -2,7 +2,7 @@
 
 import logging
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple, Protocol
 
@@ -20,12 +20,12 @@ from cassm_torch.model.state_space import StateSpaceModel
 from cassm_torch.training.absorbing import absorb
 from cassm_torch.training.calibration import (
     calibrate,
-    set_drift,
     set_own_axes,
     set_shared_axes,
     shared_axes,
 )
 from cassm_torch.training.callbacks import EpochProgress
+from cassm_torch.training.drift import allow_for_drift, measure_drift, set_drift
 from cassm_torch.training.module import CASSMModule
 from cassm_torch.training.schedule import Schedule
 from cassm_torch.training.settings import TrainingSettings
@@ -67,15 +67,15 @@ def fit_model(
     trainer_options: Mapping[str, Any],
     progress: bool,
     checkpoints: Resumable | None = None,
-    joining: StateSpaceModel | None = None,
+    joining: Sequence[StateSpaceModel] = (),
 ) -> Fit:
     """`trainer_options` go to Lightning's `Trainer`. The model ends on the device it trained on.
 
     With `checkpoints`, the fit carries on from the last one. Under DDP only rank 0 is
-    calibrated. With
-    `joining`, only what is per neuron is learned, and the latents' axes are left to the caller.
+    calibrated. With `joining`, the sessions of an earlier fit, only what is per neuron is learned.
     """
-    plans, splits = blueprints(settings, data, joining), list(data.sessions.values())
+    first = joining[0] if joining else None
+    plans, splits = blueprints(settings, data, first), list(data.sessions.values())
     with quiet_lightning(), _threads_for(splits):
         if checkpoints is not None:
             callbacks = [*trainer_options.get("callbacks", []), checkpoints]
@@ -87,7 +87,7 @@ def fit_model(
             sessions, history = checkpoints.restore()
         else:
             # DDP then copies rank 0's parameters and buffers to every rank.
-            sessions, history = start(plans, training.seed, joining), []
+            sessions, history = start(plans, training.seed, first), []
             if checkpoints is not None:
                 checkpoints.save(sessions, history)
         for model, split in zip(sessions.models, splits, strict=True):
@@ -97,7 +97,8 @@ def fit_model(
                 split.split_as_format_1()
         aside = sum(len(s.validation_windows.trials) for s in splits if s.holds_out_validation)
         ratio = aside / sum(len(split.train_windows.trials) for split in splits)
-        module = CASSMModule(sessions, training, history, validation_ratio=ratio)
+        steps = [s.step_windows * s.train_windows.size * s.train.shape[2] for s in splits]
+        module = CASSMModule(sessions, training, history, validation_ratio=ratio, step_sizes=steps)
         if checkpoints is None or not checkpoints.trained:
             if training.max_epochs > 0:
                 _train(trainer, module, data)
@@ -115,12 +116,29 @@ def fit_model(
         model.unit_ids = split.train.unit_ids
     if sessions.names == [None]:
         set_own_axes(sessions.models[0], splits[0])
-    elif joining is None:
-        sessions.axes = shared_axes(sessions.models, splits)
-        for model in sessions.models:
-            set_shared_axes(model, sessions.axes)
-        set_drift(sessions.models, splits)
+    else:
+        _relate(sessions.models, splits, joining)
     return Fit(sessions, history)
+
+
+def _relate(
+    models: list[StateSpaceModel],
+    data: list[RecordingDataModule],
+    earlier: Sequence[StateSpaceModel],
+) -> None:
+    """Put named sessions on the same axes, and let them learn of drift from each other."""
+    axes = earlier[0].mode_axes() if earlier else shared_axes(models, data)
+    for model in models:
+        set_shared_axes(model, axes)
+        if earlier and earlier[0].sizes.n_modes:
+            model.drifts.copy_(earlier[0].drifts)
+    if not earlier:
+        set_drift(models, data)
+    if models[0].family == "poisson":
+        for model, own in zip(models, data, strict=True):
+            measure_drift(model, own)
+        for model in models:
+            allow_for_drift(model, [*earlier, *models])
 
 
 def _train(trainer: Trainer, module: CASSMModule, data: SessionsDataModule) -> None:

@@ -1,6 +1,7 @@
 """The one Lightning module, through which both the estimator and the command line train."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -39,14 +40,19 @@ class CASSMModule(LightningModule):
         history: list[dict[str, float]],
         *,
         validation_ratio: float,
+        step_sizes: Sequence[int] = (1,),
     ) -> None:
-        """`validation_ratio` is the size of the validation data over that of the training data."""
+        """`validation_ratio` is the size of the validation data over that of the training data.
+
+        `step_sizes` are the values in a step of each session. A step weighs accordingly, or what
+        the sessions share would learn a small one's few trials by heart.
+        """
         super().__init__()
         self.model, self.settings, self.held_out = model, settings, validation_ratio > 0
         self.history, self.parts = history, model.parts()
         self.active = self.parts
         self.co_smoothing = settings.monitor == "co_smoothing" or model.models[0].loss_moves
-        self._ratio = validation_ratio
+        self._ratio, self._weights = validation_ratio, [n / max(step_sizes) for n in step_sizes]
         self._sums: dict[str, Tensor] = {}
 
     def transfer_batch_to_device(
@@ -63,7 +69,8 @@ class CASSMModule(LightningModule):
             losses.append(batch.weight * model.part_loss(part.name, batch))
             self._add(f"{self.model.column(part)}train_loss", losses[-1].detach(), batch.weight)
         # A session whose parts have all stopped still owes DDP a backward pass.
-        return torch.stack(losses).sum() if losses else 0 * model.mean.offset.sum()
+        total = torch.stack(losses).sum() if losses else 0 * model.mean.offset.sum()
+        return self._weights[batch.session] * total
 
     def on_after_backward(self) -> None:
         if shards.held():

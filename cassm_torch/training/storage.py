@@ -130,7 +130,7 @@ def pack(sessions: Sessions) -> dict[str, Any]:
                 "unit_ids": json.dumps(None if ids is None else ids.astype(str).tolist()),
             }
         )
-    return packed[0] if sessions.names == [None] else {"sessions": packed, "axes": sessions.axes}
+    return packed[0] if sessions.names == [None] else {"sessions": packed}
 
 
 def unpack(content: dict[str, Any]) -> Sessions:
@@ -142,9 +142,7 @@ def unpack(content: dict[str, Any]) -> Sessions:
         if (ids := json.loads(packed.get("unit_ids", "null"))) is not None:
             model.unit_ids = np.array(ids, dtype=str).reshape(model.sizes.n_neurons)
         models[packed.get("name")] = model
-    sessions = Sessions(models)
-    sessions.axes = content.get("axes")
-    return sessions
+    return Sessions(models)
 
 
 def plain_settings(settings: Any) -> dict[str, Any]:

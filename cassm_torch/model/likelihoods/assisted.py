@@ -32,7 +32,7 @@ class AssistedModel(StateSpaceModel):
     def scene(self, batch: Batch, design: Tensor) -> Scene:
         context = design[..., 1 + self.sizes.n_time_functions :]
         if self.sizes.n_modes and self.mean.shared is not None:
-            context = design[..., 1:] @ self.mean.of_modes().detach().mT / 4
+            context = self.mean.course(design).detach()
         return self.networks.scene(batch, self.network_data(batch), context)
 
     def trust(self, scene: Scene, batch: Batch) -> Float[Tensor, "#trial #time 1"]:

@@ -130,6 +130,11 @@ class MixtureModel(AssistedModel, PoissonModel):
         dispersion = dispersion * sums.observed / (sums.observed + _FEW_SPIKES)
         self.dispersion.copy_(dispersion.maximum(-self.targets.ceiling.reciprocal()))
 
+    def pool_rates(self, share: float) -> None:
+        super().pool_rates(share)
+        rate = self.targets.rate.lerp_(self.targets.rate.mean(), share)
+        self.targets.ceiling.clamp_(min=1.05 * rate)
+
     def _rates(self, part: Inferred, signal: Moments, batch: Batch, group: TrialGroup) -> _Rates:
         batch = batch.of_group(group)
         scene = self.scene(batch, part.mean.design)

@@ -123,6 +123,9 @@ class PoissonModel(StateSpaceModel):
         measure_unmodelled(self, training)
         widen_to_validation(self, validation)
 
+    def pool_rates(self, share: float) -> None:
+        self.likelihood.mean_rate.lerp_(self.likelihood.mean_rate.mean(), share)
+
     def information(self) -> Float[Tensor, " neuron"]:
         return self.n_observed * self.likelihood.mean_rate + 1
 

@@ -42,9 +42,10 @@ class Committee(nn.Module):
         aligned, length = sizes.n_time_functions > 0, sizes.trained_bins
         n_context = len(sizes.conditions) * (1 + sizes.n_time_functions) + sizes.n_inputs
         if sizes.n_modes:
-            # A session takes the mean that all have learned. With few trials it learns none itself.
-            n_context = sizes.n_modes * bool(n_context or aligned)
-            aligned = aligned and sizes.step_windows > _FEW_STEP_WINDOWS
+            # A session takes the mean that all have learned. A few trials would overfit on any.
+            ample = sizes.step_windows > _FEW_STEP_WINDOWS
+            n_context = sizes.n_modes * bool(sizes.n_inputs or (ample and (n_context or aligned)))
+            aligned = aligned and ample
         self.n_cosines = min(length - 1, _MOST_COSINES) if aligned else 0
         whole = patterns and aligned and length <= LONGEST_WINDOW
         self.members: Any = nn.ModuleList(
