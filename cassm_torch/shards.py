@@ -62,6 +62,11 @@ def n_all(n_own: int) -> int:
     return n_own if _held is None else _held.n_neurons
 
 
+def every(stride: int) -> slice:
+    """This rank's part of every `stride`th neuron of the population."""
+    return slice(-first_own() % stride, None, stride)
+
+
 def first_own() -> int:
     """The place of this rank's first neuron among all."""
     return 0 if _held is None else _held.neurons.start

@@ -43,7 +43,7 @@ def count_time_functions(
     for y, batch in windows:
         bins = batch.bins().expand(y.shape[:2])
         stride = math.ceil(shards.n_all(y.shape[-1]) / _TEST_NEURONS)
-        y = y[..., -shards.first_own() % stride :: stride].double()
+        y = y[..., shards.every(stride)].double()
         coefficients.append(time_functions(bins, most, trained_bins).mT @ y)
         names = batch.conditions or [""] * len(y)
         kinds += map(str, zip(bins[:, 0].tolist(), names, strict=True))

@@ -109,15 +109,16 @@ def fit_model(
     sessions.zero_grad()
     trainer.strategy.optimizers = []  # Adam's state is twice the size of the model
     sessions.to(trainer.strategy.root_device)
-    for model, split in zip(sessions.models, splits, strict=True):
-        calibrate(model, split)
-        if model.keeps_training and model.sizes.step_windows and split.spares_validation:
-            absorb(model, split, training.learning_rate, len(history))
-        model.unit_ids = split.train.unit_ids
-    if sessions.names == [None]:
-        set_own_axes(sessions.models[0], splits[0])
-    else:
-        _relate(sessions.models, splits, joining)
+    with _threads_for(splits):
+        for model, split in zip(sessions.models, splits, strict=True):
+            calibrate(model, split)
+            if model.keeps_training and model.sizes.step_windows and split.spares_validation:
+                absorb(model, split, training.learning_rate, len(history))
+            model.unit_ids = split.train.unit_ids
+        if sessions.names == [None]:
+            set_own_axes(sessions.models[0], splits[0])
+        else:
+            _relate(sessions.models, splits, joining)
     return Fit(sessions, history)
 
 

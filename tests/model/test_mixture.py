@@ -133,3 +133,9 @@ def test_the_fused_loss_has_the_value_and_gradient_of_the_plain_one():
         for loss in (targets.total_nll(output, y, weight), plain)
     ]
     torch.testing.assert_close(*found)
+
+
+@pytest.mark.parametrize("n_bins", [1, 2, 3])
+def test_trials_no_longer_than_the_networks_lag_are_smoothed_as_padded_ones_are(model, n_bins):
+    alone, padded = model.smooth([Y[50, :n_bins]]), model.smooth([Y[51], Y[50, :n_bins]])
+    assert_allclose(padded.mean[1, :n_bins], alone.mean[0], rtol=0.02)

@@ -26,9 +26,9 @@ from cassm_torch.inference.gaps import TrialGroup
 from cassm_torch.inference.separable import LinearMean
 
 _TOLERANCE = 3e-5  # on Newton's decrement, in nats for each expected spike
-# To train and score, each bin counts as this many spikes more. Then sparse counts are solved to
-# 0.003 nats a bin, which is far within the posterior's own spread.
-_ROUGH_SPIKES = 100.0
+# A rough solve counts each bin as this many spikes more. Sparse counts are then solved to 0.003
+# nats a bin, and for the loss to 0.02, which are far within the posterior's own spread.
+ROUGH, _FOR_THE_LOSS = 100.0, 600.0
 
 
 class Approximation(NamedTuple):
@@ -58,7 +58,7 @@ def approximate(
     covariance: Covariance,
     start: Approximation | None = None,
     *,
-    rough: bool = True,
+    slack: float = 0.0,
 ) -> Approximation:
     """The best mean for this covariance. `pull` is the counts' projection on the loadings."""
     rates, dtype = Rates.of(modes, group, mean, covariance), covariance.variance.dtype
@@ -66,7 +66,7 @@ def approximate(
         n_bins = pull.shape[1] if group.bins is None else group.bins.sum(1)[:, None, None]
         spikes = shards.total(modes.average_rate.sum())
         reach = shards.total(modes.average_rate @ modes.loadings.square()) / spikes
-        tolerance = _TOLERANCE * n_bins * (spikes + rough * _ROUGH_SPIKES)
+        tolerance = _TOLERANCE * n_bins * (spikes + slack)
         search = Search(rates, pull.to(dtype), covariance, tolerance, reach.to(dtype))
         point = search.run(None if start is None else start.point.place.to(dtype))
     return Approximation(point, rates, covariance)
@@ -80,7 +80,7 @@ def negative_bound(
     columns = torch.cat([modes.loadings, mean.coefficients], -1)
     projected = project(y, group, columns)
     pull = projected[..., : modes.loadings.shape[1]].detach()
-    point, rates, _ = approximate(modes, pull, group, mean, covariance)
+    point, rates, _ = approximate(modes, pull, group, mean, covariance, slack=_FOR_THE_LOSS)
     z, weights = point.place
     features = torch.cat([z.to(y.dtype), mean.design], -1)
     spikes = rates.with_gradient(z, point.spikes.sum((1, 2), dtype=torch.float64))

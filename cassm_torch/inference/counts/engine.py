@@ -15,7 +15,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from cassm_torch.inference.beliefs import Belief, DrawErrors, Index, Moments
-from cassm_torch.inference.counts.bound import approximate, negative_bound, project
+from cassm_torch.inference.counts.bound import ROUGH, approximate, negative_bound, project
 from cassm_torch.inference.counts.covariance import covariance_at, typical_covariance
 from cassm_torch.inference.counts.modes import PoissonModes
 from cassm_torch.inference.counts.rates import LARGEST_LOG_RATE
@@ -106,10 +106,12 @@ class PoissonEngine:
 
     def _separate(self, pull: Tensor, group: TrialGroup, mean: LinearMean) -> SeparateBelief:
         modes, typical = self.modes, typical_covariance(self.modes, group, mean)
-        found = approximate(modes, pull, group, mean, typical, rough=self.sites != "joint")
+        found = approximate(
+            modes, pull, group, mean, typical, slack=ROUGH * (self.sites != "joint")
+        )
         if self.sites == "separate":
             covariance = covariance_at(modes, found.rates.sites(found.mean), mean)
-            found = approximate(modes, pull, group, mean, covariance, found, rough=False)
+            found = approximate(modes, pull, group, mean, covariance, found)
         return SeparateBelief.of(found, modes)
 
     @torch.no_grad()

@@ -60,7 +60,7 @@ class Rates:
 
     def thinned(self, stride: int) -> "Rates":
         """Every `stride`th neuron, standing in for those after it."""
-        kept = slice(-shards.first_own() % stride, None, stride)
+        kept = shards.every(stride)
         return replace(
             self,
             loadings=self.loadings[kept].contiguous(),

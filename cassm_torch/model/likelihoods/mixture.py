@@ -27,9 +27,9 @@ from cassm_torch.model.state_space import N_FOLDS
 logger = logging.getLogger(__name__)
 
 PLANS = (
-    Plan(0.35, second_look=True, squash=2.0),
-    Plan(0.5, second_look=True, prototypes=32),
-    Plan(0.45, second_look=True, deep=True, prototypes=32),
+    Plan(0.35, second_look=True, lag=2, squash=2.0),
+    Plan(0.5, second_look=True, lag=2, prototypes=32),
+    Plan(0.45, second_look=True, lag=2, deep=True, prototypes=32),
 )
 # The prior mean and deviation of the networks' weight, from the best weights on real recordings.
 _USUAL_WEIGHT, _WEIGHT_SPREAD = 0.8, 0.15

@@ -232,10 +232,9 @@ class TraceModel(AssistedModel, GaussianModel):
         present = scene.seen.amax((0, 1)) > 0
         filled = torch.where(scene.seen > 0, scene.y, modes * self.loudness)
         linear = self.regression(filled, present)
+        ready = self.networks.kernels(scene) if self.networks.members else None
         networks = (
-            self.networks.predict(scene, scene.seen).mean(0)
-            if self.networks.members
-            else linear.clone()
+            self.networks.predict(scene, scene.seen, ready).mean(0) if ready else linear.clone()
         )
         order = torch.arange(len(present), device=self.device)
         for fold in range(min(_FOLDS, len(present))):
@@ -244,8 +243,10 @@ class TraceModel(AssistedModel, GaussianModel):
             belief = engine.infer(data, batch.hiding(hidden).gaps[0], part.mean, smooth=True)
             found = belief.moments(ALL, ALL, cells).mean + prior[..., cells]
             modes[..., cells] = torch.where(observed, found, modes[..., cells])
-            if self.networks.members:
-                found = self.networks.predict(scene, scene.seen * ~hidden)[..., cells].mean(0)
+            if ready:
+                found = self.networks.predict(scene, scene.seen * ~hidden, ready)[..., cells].mean(
+                    0
+                )
                 networks[..., cells] = torch.where(observed, found, networks[..., cells])
         predictions = torch.stack([modes, linear / self.loudness, networks / self.loudness])
         return predictions, self.trust(scene, batch).expand(*modes.shape[:2], 1)

@@ -81,7 +81,7 @@ class Committee(nn.Module):
     def predict(
         self, scene: Scene, shown: Tensor, ready: dict[Smoother, Kernel] | None = None
     ) -> Float[Tensor, "member trial time neuron"]:
-        ready = ready or self._kernels(scene)
+        ready = ready or self.kernels(scene)
         outputs = [member(scene, shown, self.targets, ready) for member in self.members]
         return self.targets.expected(torch.stack(outputs))
 
@@ -90,7 +90,7 @@ class Committee(nn.Module):
 
     def hidden_nll(self, scene: Scene) -> Tensor:
         """The committee's loss over the batch, with each fold predicted from the others."""
-        total, ready = scene.y.new_zeros(()), self._kernels(scene)
+        total, ready = scene.y.new_zeros(()), self.kernels(scene)
         for hidden in map(self.fold, range(N_FOLDS)):
             expected = self.predict(scene, scene.seen * ~hidden, ready).mean(0)
             total = total + (self.targets.nll(expected, scene.y) * (scene.seen * hidden)).sum()
@@ -103,7 +103,7 @@ class Committee(nn.Module):
         """
         scene, exposure, device = self._in_pieces(scene), self.sizes.exposure, scene.y.device
         keys = (keys[:, None] * 31 + np.arange(len(scene.y) // len(keys))).ravel()
-        total, ready = scene.y.new_zeros(()), self._kernels(scene)
+        total, ready = scene.y.new_zeros(()), self.kernels(scene)
         for index, member in enumerate(self.members):
             copies = (exposure + _uniform(keys, index)).astype(int)
             if not len(rows := np.repeat(np.arange(len(keys)), copies)):
@@ -126,7 +126,7 @@ class Committee(nn.Module):
     def penalty(self) -> Tensor:
         return torch.stack([member.penalty() for member in self.members]).mean()
 
-    def _kernels(self, scene: Scene) -> dict[Smoother, Kernel]:
+    def kernels(self, scene: Scene) -> dict[Smoother, Kernel]:
         smoothers = [part for part in self.members.modules() if isinstance(part, Smoother)]
         return kernels(smoothers, scene.y.shape[1])
 

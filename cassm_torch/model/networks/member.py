@@ -9,14 +9,15 @@ from typing import NamedTuple
 import torch
 from jaxtyping import Float
 from torch import Tensor, nn
-from torch.nn.functional import silu
+from torch.nn.functional import pad, silu
 
 from cassm_torch.model.networks.smoother import PACE, Kernel, Smoother
 from cassm_torch.model.networks.targets import Targets
 
 _PATTERN_FUNCTIONS = 6  # the slowest cosines, in which whole trials are summed up
 _PATTERNS, _PATTERN_SCALE = 32, 0.3
-_PROJECTION_PRECISION, _READOUT_PRECISION = 100.0, 30.0  # of the Gaussian priors on the weights
+# Of the Gaussian priors on the weights.
+_PROJECTION_PRECISION, _READOUT_PRECISION, _CHANGE_PRECISION = 100.0, 30.0, 30.0
 
 
 class Plan(NamedTuple):
@@ -26,6 +27,7 @@ class Plan(NamedTuple):
     deep: bool = False  # whether a hidden layer feeds a second smoother
     prototypes: int = 0  # hidden units that compete, and so pick out states such as places
     second_look: bool = False  # whether the residuals of a first prediction are projected too
+    lag: int = 0  # bins over which the hidden layer also sees the channels change
     n_channels: int = 48
     n_hidden: int = 96
     squash: float = 4.0  # how strongly the channels are scaled to a common length
@@ -56,7 +58,7 @@ class Member(nn.Module):
     ) -> None:
         """`pattern_bins` is the trials' length, or 0 for no patterns. `slowness` scales time."""
         super().__init__()
-        self.plan, self.pattern_bins = plan, pattern_bins
+        self.plan, self.pattern_bins, self.lag = plan, pattern_bins, round(plan.lag * slowness)
         width, shift = plan.n_channels, math.log(slowness)
 
         def smoother(slower: float = 0.0) -> Smoother:
@@ -68,6 +70,7 @@ class Member(nn.Module):
         self.projection, self.smoother = weights(n_neurons, width), smoother()
         self.by_context, self.by_time = weights(n_context, width), weights(n_cosines, width)
         self.hidden = weights(width + 1, plan.n_hidden)  # the last row is the bias
+        self.by_change = weights(2 * width * bool(self.lag), plan.n_hidden)
         self.readout = weights(width + plan.n_hidden + 1, n_neurons)
         summary = min(_PATTERN_FUNCTIONS, n_cosines + 1) * width
         if pattern_bins:
@@ -124,10 +127,11 @@ class Member(nn.Module):
         return self._read(z, scene, kernels)
 
     def penalty(self) -> Tensor:
-        """The negative log prior of the skews and of what each neuron owns, in nats."""
+        """The negative log prior of the skews, the changes and what each neuron owns, in nats."""
         projection, readout = self.projection.square().sum(), self.readout[:-1].square().sum()
         skews = sum(part.penalty() for part in self.children() if isinstance(part, Smoother))
-        return skews + (_PROJECTION_PRECISION * projection + _READOUT_PRECISION * readout) / 2
+        weights = _PROJECTION_PRECISION * projection + _READOUT_PRECISION * readout
+        return skews + (weights + _CHANGE_PRECISION * self.by_change.square().sum()) / 2
 
     @property
     def _pitch(self) -> float:
@@ -135,7 +139,7 @@ class Member(nn.Module):
 
     def _whole_trial(self, z: Tensor, scene: Scene) -> Tensor:
         """Slow time courses, of which the whole trial tells how much it holds."""
-        basis = nn.functional.pad(scene.cosines[..., : _PATTERN_FUNCTIONS - 1], (1, 0), value=1.0)
+        basis = pad(scene.cosines[..., : _PATTERN_FUNCTIONS - 1], (1, 0), value=1.0)
         seen = basis if scene.observed is None else basis * scene.observed
         amounts = torch.tanh((seen.mT @ z).flatten(1) @ self.to_patterns / self.pattern_bins**0.5)
         return basis @ (amounts @ self.patterns).view(len(z), basis.shape[-1], -1) * _PATTERN_SCALE
@@ -146,10 +150,21 @@ class Member(nn.Module):
             fed_back = silu(_affine(z, self.early)) @ self.feedback
             z = self._squashed(z + kernels[self.deep_smoother](fed_back, scene.observed))
         drive, count = _affine(z, self.hidden), self.plan.prototypes
+        if self.lag:
+            drive = drive + self._changes(z, scene.observed) @ self.by_change
         features = [z, silu(drive[..., count:])]
         if count:
             features.append((2 * drive[..., :count]).softmax(-1) * count**0.5)
         return _affine(torch.cat(features, -1), self.readout)
+
+    def _changes(self, z: Tensor, observed: Tensor | None) -> Float[Tensor, "trial time change"]:
+        """Each channel's slope and curvature. Neurons answer the same state with other delays."""
+        lag = min(self.lag, z.shape[1])
+        step = (z[:, lag:] - z[:, :-lag]) * 0.5**0.5
+        if observed is not None:
+            step = step * (observed[:, lag:] * observed[:, :-lag])
+        ahead, behind = pad(step, (0, 0, 0, lag)), pad(step, (0, 0, lag, 0))
+        return torch.cat([ahead + behind, ahead - behind], -1)
 
     def _squashed(self, z: Tensor) -> Tensor:
         """Divisive normalisation: a burst then changes the channels' direction, not their size."""
