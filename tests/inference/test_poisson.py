@@ -219,7 +219,7 @@ def test_bursts_and_wide_priors_settle(burst, scale, dtype, caplog):
 
 
 @settings(max_examples=12, derandomize=True, deadline=None)
-@given(st.integers(1, 110), st.booleans(), st.floats(-3, 5), st.integers(0, 1000))
+@given(st.integers(1, 330), st.booleans(), st.floats(-3, 5), st.integers(0, 1000))
 def test_the_chunked_smoother_is_the_dense_inverse(n_bins, constant, log_strength, seed):
     generator = torch.Generator().manual_seed(seed)
     sites = torch.rand(2, 1 if constant else n_bins, 1, generator=generator).double()

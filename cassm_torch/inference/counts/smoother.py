@@ -12,9 +12,10 @@ from jaxtyping import Float
 from torch import Tensor
 
 from cassm_torch.inference.closed_form.chunk import prior_lags
+from cassm_torch.inference.counts.chain import Recursion, apply, covariances, damping, precisions
 from cassm_torch.inference.temporal import TemporalKernel
 
-_CHUNK_BINS = 25  # balances the chunks' square matrices against a Python step for each edge
+_CHUNK_BINS = 25  # balances the chunks' square matrices against the chain of their edges
 _BLOCK_VALUES = 2**18  # of those matrices are factored at a time
 
 
@@ -44,27 +45,28 @@ class SiteSmoother:
         to_next, to_own = self._each(table[..., :size, size:]).split(order, -1)
         noise, carry = self._each(table[..., size:-order, size:]).split(order, -1)
         information = -self._each(table[..., -order:, -order:])
-        self._first, damping, heard = _hear_later_chunks(prior, information, noise, carry)
-        self._transition, self._noise = damping.mT @ carry, noise @ damping
-        self._backwards = _Recursion(self._transition.mT.flip(0))
-        self._forwards = _Recursion(self._transition.roll(1, 0))  # the first step starts from zero
+        known = precisions(information, noise, carry)
+        self._first, damped = damping(prior, known[0]) @ prior, damping(known[1:], noise)
+        heard = damped @ known[1:]  # from the later chunks, through the noise
+        self._transition, self._noise = damped.mT @ carry, noise @ damped
+        self._backwards = Recursion(self._transition.mT.flip(0))
+        self._forwards = Recursion(self._transition.roll(1, 0))  # the first step starts from zero
 
         # A chunk's data shift the next state and pull on its own. These maps take those two, and
         # the pull λ of all later chunks on the next state.
         identity = torch.eye(order, dtype=prior.dtype, device=prior.device).expand_as(noise)
         self._to_pull = torch.cat([-carry.mT @ heard, identity], -1)  # of (shift, pull)
-        self._to_drive = torch.cat([damping.mT, self._noise], -1)  # of (shift, λ)
-        self._to_bins = to_next @ torch.cat([-heard, damping, -heard @ carry], -1)  # and x
+        self._to_drive = torch.cat([damped.mT, self._noise], -1)  # of (shift, λ)
+        self._to_bins = to_next @ torch.cat([-heard, damped, -heard @ carry], -1)  # and x
         self._to_bins[..., -order:] += to_own
         own = self._each(self._responses.diagonal(0, -2, -1))
         self._own_variance = (self._to_bins[..., :order] * to_next).sum(-1).add_(own)
 
     def variance(self) -> Float[Tensor, "#trial time mode"]:
-        states = [self._first]
-        for transition, noise in zip(self._transition[:-1], self._noise[:-1], strict=True):
-            states.append(transition @ states[-1] @ transition.mT + noise)
+        noises = torch.cat([self._first[None], self._noise[:-1]])
+        states = covariances(self._transition.roll(1, 0), noises)
         follow = self._to_bins[..., -self._first.shape[-1] :]
-        variance = (follow @ torch.stack(states)).mul_(follow).sum(-1).add_(self._own_variance)
+        variance = (follow @ states).mul_(follow).sum(-1).add_(self._own_variance)
         return self._in_trials(variance[..., None]).clamp(min=0)
 
     def times(self, vector: Float[Tensor, "trial time mode"]) -> Float[Tensor, "trial time mode"]:
@@ -72,17 +74,17 @@ class SiteSmoother:
         data, order = self._in_chunks(vector, self._first.shape[0]), self._first.shape[-1]
         if self._alike:
             usual = torch.einsum("pmij,cpmjk->cpmik", self._responses[0], data[:-1])
-            response = torch.cat([usual, _apply(self._responses[1:], data[-1:])])
+            response = torch.cat([usual, apply(self._responses[1:], data[-1:])])
         else:
-            response = _apply(self._responses, data)
+            response = apply(self._responses, data)
         own, edges = response.split([self._size, 2 * order], -2)
-        pulls = self._backwards(_apply(self._to_pull, edges).flip(0)).flip(0)
+        pulls = self._backwards(apply(self._to_pull, edges).flip(0)).flip(0)
         later = torch.cat([pulls[1:], torch.zeros_like(pulls[:1])])
         known = torch.cat([edges[..., :order, :], later], -2)
         states = self._forwards(
-            torch.cat([self._first @ pulls[:1], _apply(self._to_drive, known)[:-1]])
+            torch.cat([self._first @ pulls[:1], apply(self._to_drive, known)[:-1]])
         )
-        return self._in_trials(own + _apply(self._to_bins, torch.cat([known, states], -2)))
+        return self._in_trials(own + apply(self._to_bins, torch.cat([known, states], -2)))
 
     def _each(self, values: Tensor) -> Tensor:
         if not self._alike:
@@ -99,27 +101,6 @@ class SiteSmoother:
         return values.permute(4, 1, 0, 3, 2).flatten(2, 3).flatten(0, 1)[:, : self._n_bins]
 
 
-def _hear_later_chunks(
-    prior: Tensor, information: Tensor, noises: Tensor, carries: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The first state's covariance, and each chunk's (I + S noise)⁻¹ and (I + S noise)⁻¹ S.
-
-    S is the precision of the later chunks about the next state.
-    """
-    identity = torch.eye(len(prior), dtype=prior.dtype, device=prior.device)
-    later, damping, heard = torch.zeros_like(information[0]), [], []
-    for own, noise, carry in reversed(list(zip(information, noises, carries, strict=True))):
-        damping.append(torch.linalg.inv_ex(identity + later @ noise).inverse)
-        heard.append(damping[-1] @ later)
-        later = own + carry.mT @ heard[-1] @ carry
-    first = torch.linalg.inv_ex(identity + prior @ later).inverse @ prior
-    return first, torch.stack(damping[::-1]), torch.stack(heard[::-1])
-
-
-def _apply(matrices: Tensor, columns: Tensor) -> Tensor:
-    return (columns.mT.contiguous() @ matrices.mT).mT  # many times quicker for a single column
-
-
 def _conditioned(table: Tensor, sites: Float[Tensor, "*batch time 1"]) -> Tensor:
     """The Schur complement of `table`, given sites on its first rows."""
     size, roots = sites.shape[-2], sites.flatten(0, -3).sqrt()
@@ -132,20 +113,3 @@ def _conditioned(table: Tensor, sites: Float[Tensor, "*batch time 1"]) -> Tensor
         seen = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(system).L, seen, upper=False)
         torch.baddbmm(table, seen.mT, seen, alpha=-1, out=out)
     return result.unflatten(0, sites.shape[:-2])
-
-
-class _Recursion:
-    """x ← matrix x + drive from x = 0. Steps are joined in pairs, so its depth is logarithmic."""
-
-    def __init__(self, matrices: Tensor) -> None:
-        self._odd, self._even = matrices[1::2].contiguous(), matrices[2::2].contiguous()
-        self._pairs = _Recursion(self._odd @ matrices[:-1:2]) if len(matrices) > 1 else None
-
-    def __call__(self, drives: Tensor) -> Tensor:
-        """x after each step."""
-        if self._pairs is None:
-            return drives
-        states = drives.clone()
-        states[1::2] = odd = self._pairs(drives[1::2] + _apply(self._odd, drives[:-1:2]))
-        states[2::2] += _apply(self._even, odd[: len(self._even)])
-        return states
