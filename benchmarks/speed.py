@@ -26,6 +26,15 @@ def seconds(work, repeats: int = 3) -> float:
     return median_seconds(work, warm_ups=1, repeats=repeats)
 
 
+def ratio(work, yardstick, repeats: int = 7) -> float:
+    """The median over turns, since a shared machine's speed changes from second to second."""
+    turns = [
+        [median_seconds(side, warm_ups=0, repeats=1) for side in (work, yardstick)]
+        for _ in range(1 + repeats)
+    ]
+    return float(np.median([ours / theirs for ours, theirs in turns[1:]]))
+
+
 def rates(model: CASSM, y: np.ndarray) -> np.ndarray:
     return model.smooth(y).mean
 
@@ -43,8 +52,8 @@ def against_short_trials() -> Iterator[tuple[str, float]]:
     cut = y.reshape(200, 100, 100)
     for likelihood in ("mixture", "poisson"):
         model = CASSM(likelihood=likelihood, max_epochs=1).fit(cut[:32], 0.02)
-        long, short = (seconds(partial(rates, model, data)) for data in (y, cut))
-        yield f"Smoothing one trial of 20,000 bins, over 200 trials, {likelihood}", long / short
+        found = ratio(*(partial(rates, model, data) for data in (y, cut)))
+        yield f"Smoothing one trial of 20,000 bins, over 200 trials, {likelihood}", found
 
 
 def against_complete_data() -> Iterator[tuple[str, float]]:
@@ -54,8 +63,8 @@ def against_complete_data() -> Iterator[tuple[str, float]]:
     slow = y + gaussian_filter1d(np.random.default_rng(2).normal(0, 3, y.shape), 3, axis=1)
     for name, known in (("white noise", y), ("slow activity in each cell", slow)):
         model = CASSM(max_epochs=1).fit(known.astype(y.dtype), 0.02)
-        scattered, none = (seconds(partial(rates, model, data)) for data in (gappy, y))
-        yield f"Smoothing real values with 5% scattered NaN, over none: {name}", scattered / none
+        found = ratio(*(partial(rates, model, data) for data in (gappy, y)))
+        yield f"Smoothing real values with 5% scattered NaN, over none: {name}", found
 
 
 def against_idle_cores() -> Iterator[tuple[str, float]]:
@@ -84,7 +93,7 @@ if __name__ == "__main__":
     parser.add_argument("--rows", nargs="+", choices=measures, default=list(measures))
     args = parser.parse_args()
     print_table(
-        {"Work": name, "Ratio": f"{ratio:.1f}"}
+        {"Work": name, "Ratio": f"{found:.1f}"}
         for row in args.rows
-        for name, ratio in measures[row]()
+        for name, found in measures[row]()
     )
