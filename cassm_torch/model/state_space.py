@@ -58,7 +58,7 @@ class StateSpaceModel(nn.Module, ABC):
     n_observed: Float[Tensor, " neuron"]  # training values of each neuron
     unmodelled: Float[Tensor, " neuron"]  # signal variance that is found in the residuals
     latent_basis: Float[Tensor, "neuron mode"]
-    # Only a named session has the rest. `training.drift` explains the last two.
+    # Only a named session has the rest. `training.drift` explains the last three.
     latent_axes: Float[Tensor, "mode mode"]  # from the modes to the latents
     drifts: Bool[Tensor, ""]  # whether whole trials' latents shift as rates drift
     drift_shown: Float[Tensor, ""]

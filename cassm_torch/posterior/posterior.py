@@ -109,7 +109,8 @@ class Posterior:
     def latents(self) -> Any:
         """(trial, time, mode) trajectories, on axes fixed by the training trials.
 
-        The axes are orthonormal, and ordered by the variance that they explained there.
+        The axes are orthonormal, and ordered by the variance that they explained there. Those of
+        a named session are the axes that all sessions share.
         """
         basis = self._snapshot.model.latent_basis
         result = basis.new_empty(*self.shape[:2], basis.shape[1])

@@ -56,6 +56,8 @@ def set_drift(models: Sequence[StateSpaceModel], data: Sequence[RecordingDataMod
 @torch.no_grad()
 def measure_drift(model: StateSpaceModel, data: RecordingDataModule) -> None:
     """Record how far the rates move, and how badly a stretch of each length foretells them."""
+    if _sorted_by_condition(data.train.conditions):
+        return  # tuning would pass for drift
     spikes, bins = _totals(data)
     model.drift_shown.fill_(_slow_share(spikes, bins))
     for index, stretch in enumerate(DRIFT_STRETCHES):
@@ -85,6 +87,12 @@ def allow_for_drift(model: StateSpaceModel, others: Sequence[StateSpaceModel]) -
             "To allow for drift, a short session's mean rates are pooled by %.1f%%.", 100 * share
         )
         model.pool_rates(float(share))
+
+
+def _sorted_by_condition(conditions: np.ndarray | None) -> bool:
+    if conditions is None:
+        return False
+    return 0 < (conditions[1:] != conditions[:-1]).sum() < len(set(conditions.tolist()))
 
 
 def _totals(data: RecordingDataModule) -> tuple[Table, Table]:

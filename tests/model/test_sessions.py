@@ -164,3 +164,12 @@ def test_the_conditions_go_to_the_shared_mean_and_not_to_the_patterns(saved):
         found[name] = model.transform(blank, conditions=np.arange(4), session=name)
     assert_allclose(found["a"], found["b"], atol=1e-4)
     assert decoding_r2(found["a"], MEANS[:, :26], found["b"], MEANS[:, :26]) > 0.9
+
+
+def test_trials_that_are_sorted_by_condition_are_not_taken_for_drift():
+    data = {"long": changing_day(0, slice(None)), "short": changing_day(1, slice(16))}
+    conditions = {"long": np.arange(120) // 30, "short": np.arange(16) % 4}
+    model = CASSM(2, likelihood="poisson", max_epochs=0).fit(data, 0.02, conditions=conditions)
+    rate = model.session("short").module.likelihood.mean_rate.numpy()
+    alone = CASSM(2, likelihood="poisson", max_epochs=0).fit(data["short"], 0.02)
+    assert_allclose(rate, alone.module.likelihood.mean_rate.numpy())

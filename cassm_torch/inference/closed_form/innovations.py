@@ -1,8 +1,8 @@
 """The innovations of the scalar filters, which are all that a training loss needs of them.
 
 A chunk's bins and the next chunk's first state have one joint covariance. Eliminating the bins
-gives their innovations, and leaves what they tell of that state. This is most of a small model's
-step, so the backward pass is written out: it takes a third of autograd's operations.
+gives their innovations, and leaves what they tell of that state. This is much of a small model's
+step, so the backward pass is written out, in fewer operations than autograd's.
 """
 
 import math
@@ -87,11 +87,8 @@ class _Eliminate(torch.autograd.Function):
     def backward(ctx: Any, by_innovation: Tensor, by_deviation: Tensor) -> tuple[Any, ...]:
         reach, masks, *saved = ctx.saved_tensors
         n_rows, order = reach.shape
-        size, n_chunks, (n_filters, _, n_trials) = (
-            n_rows - order,
-            len(saved) // 4,
-            by_innovation.shape,
-        )
+        size, n_chunks = n_rows - order, len(saved) // 4
+        n_filters, _, n_trials = by_innovation.shape
         by_whiteneds = pad(by_innovation, (order, 0)).split(size, 1)
         by_diagonals = by_deviation[..., 0].split(size, 1)
         by_carried = reach.new_zeros(n_filters, order, order + n_trials)

@@ -122,9 +122,8 @@ def _by_pattern(
 ) -> tuple[Float[Tensor, "pattern mode time trial"], Float[Tensor, "pattern mode time 1"] | None]:
     if observed is None:
         return modes.permute(2, 1, 0)[None], None
-    return modes.mT[..., None], (observed[:, None] if observed.ndim == 2 else observed.mT)[
-        ..., None
-    ]
+    masks = observed[:, None] if observed.ndim == 2 else observed.mT
+    return modes.mT[..., None], masks[..., None]
 
 
 def _smoothed_weights(links: list[Link], weights: list[Tensor], pulls: list[Tensor]) -> Tensor:

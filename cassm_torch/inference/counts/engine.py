@@ -106,9 +106,8 @@ class PoissonEngine:
 
     def _separate(self, pull: Tensor, group: TrialGroup, mean: LinearMean) -> SeparateBelief:
         modes, typical = self.modes, typical_covariance(self.modes, group, mean)
-        found = approximate(
-            modes, pull, group, mean, typical, slack=ROUGH * (self.sites != "joint")
-        )
+        slack = 0.0 if self.sites == "joint" else ROUGH
+        found = approximate(modes, pull, group, mean, typical, slack=slack)
         if self.sites == "separate":
             covariance = covariance_at(modes, found.rates.sites(found.mean), mean)
             found = approximate(modes, pull, group, mean, covariance, found)
