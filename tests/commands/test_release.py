@@ -17,33 +17,39 @@ from cassm_torch.cli import config_folder
 from cassm_torch.data.nlb.submission import group_names
 from tests.nlb.files import write_nlb_files
 
-KEPT = Path(__file__).parents[1] / "fixtures" / "format_1" / "runs"
-COMMANDS = json.loads((KEPT / "commands.json").read_text())
-INTERFACE = json.loads((KEPT / "interface.json").read_text())
-FOLDERS = {"unnamed": "runs/084892d9", "nlb": "maze"}
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
-def lay_out(state):
-    shutil.copytree(KEPT / state, ".", dirs_exist_ok=True)
-    shutil.copy(KEPT / "y.npy", ".")
+@pytest.fixture(params=sorted(FIXTURES.glob("*/runs")), ids=lambda path: path.parent.name)
+def kept(request):
+    return request.param
+
+
+def read(kept, name):
+    return json.loads((kept / f"{name}.json").read_text())
+
+
+def lay_out(kept, state):
+    shutil.copytree(kept / state, ".", dirs_exist_ok=True)
+    shutil.copy(kept / "y.npy", ".")
 
 
 def load(path):
     return torch.load(path, weights_only=True)
 
 
-@pytest.mark.parametrize("name", COMMANDS)
-def test_an_unfinished_run_ends_as_its_own_release_ended_it(cli, name):
-    lay_out("unfinished")
+@pytest.mark.parametrize("name", ["default", "poisson", "paper", "unnamed", "nlb"])
+def test_an_unfinished_run_ends_as_its_own_release_ended_it(kept, cli, name):
+    lay_out(kept, "unfinished")
     if name == "nlb":
         write_nlb_files(Path("nlb"), "mc_maze_small")
-    folder = Path(FOLDERS.get(name, name))
+    folder = Path({"unnamed": next(Path("runs").iterdir()), "nlb": "maze"}.get(name, name))
     done = load(folder / "checkpoint.pt")["history"]
-    status, messages = cli("train", *COMMANDS[name].split())
+    status, messages = cli("train", *read(kept, "commands")[name].split())
     assert status == 0, messages
     assert f"after {len(done)} epochs" in messages
     found, expected = (
-        CASSM.load(root / folder / "model.pt") for root in (Path(), KEPT / "finished")
+        CASSM.load(root / folder / "model.pt") for root in (Path(), kept / "finished")
     )
     assert (found.settings, found.training) == (expected.settings, expected.training)
     assert found.module.settings == expected.module.settings
@@ -52,15 +58,17 @@ def test_an_unfinished_run_ends_as_its_own_release_ended_it(cli, name):
     np.testing.assert_allclose(*losses, rtol=1e-3)
 
 
-def test_an_unfinished_run_refuses_another_command(cli):
-    lay_out("unfinished")
-    status, messages = cli("train", *COMMANDS["poisson"].replace("model=poisson", "").split())
+def test_an_unfinished_run_refuses_another_command(kept, cli):
+    lay_out(kept, "unfinished")
+    status, messages = cli(
+        "train", *read(kept, "commands")["poisson"].replace("model=poisson", "").split()
+    )
     assert status == 2 and "another config" in messages
 
 
 @pytest.mark.parametrize("name", ["default", "poisson", "paper"])
-def test_a_finished_run_predicts_what_it_did(cli, name):
-    lay_out("finished")
+def test_a_finished_run_predicts_what_it_did(kept, cli, name):
+    lay_out(kept, "finished")
     given = (f"model={name}/model.pt", "data=file", "data.path=y.npy", "output=new.h5")
     assert cli("predict", *given)[0] == 0
     with h5py.File("new.h5") as found, h5py.File(f"{name}/predictions.h5") as expected:
@@ -68,17 +76,17 @@ def test_a_finished_run_predicts_what_it_did(cli, name):
             np.testing.assert_allclose(found[key], expected[key], rtol=2e-3, atol=1e-3)
 
 
-def test_finished_runs_are_gathered_and_exported(cli):
-    lay_out("finished")
+def test_finished_runs_are_gathered_and_exported(kept, cli):
+    lay_out(kept, "finished")
     assert cli("gather", ".", "output=table.csv")[0] == 0
-    assert Path("table.csv").read_text("utf-8").count(",finished,") == len(COMMANDS)
+    assert Path("table.csv").read_text("utf-8").count(",finished,") == len(read(kept, "commands"))
     write_nlb_files(Path("nlb"), "mc_maze_small")
     assert cli("export", "models=[maze]", "output=all.h5")[0] == 0
     assert group_names("all.h5") == ["mc_maze_small_20"]
 
 
-def test_every_documented_name_takes_the_arguments_that_it_took():
-    for place, released in INTERFACE["signatures"].items():
+def test_every_documented_name_takes_the_arguments_that_it_took(kept):
+    for place, released in read(kept, "interface")["signatures"].items():
         module, path = place.split(":")
         names = path.split(".")
         thing = reduce(getattr, names, __import__(module, fromlist=names[:1]))
@@ -92,8 +100,8 @@ def test_every_documented_name_takes_the_arguments_that_it_took():
         signature.bind(**{name: None for name, _, optional in plain if not optional})
 
 
-def test_every_config_keeps_its_keys():
-    for name, keys in INTERFACE["configs"].items():
+def test_every_config_keeps_its_keys(kept):
+    for name, keys in read(kept, "interface")["configs"].items():
         config = OmegaConf.to_container(OmegaConf.load(config_folder() / f"{name}.yaml"))
         inherited = [entry for entry in config.get("defaults", []) if entry in ("cassm", "default")]
         for parent in inherited:

@@ -27,8 +27,8 @@ from cassm_torch.inference.separable import LinearMean
 
 _TOLERANCE = 3e-5  # on Newton's decrement, in nats for each expected spike
 # A rough solve counts each bin as this many spikes more. Sparse counts are then solved to 0.003
-# nats a bin, and for the loss to 0.02, which are far within the posterior's own spread.
-ROUGH, _FOR_THE_LOSS = 100.0, 600.0
+# nats a bin, or to 0.02, which are far within the posterior's own spread.
+ROUGH, ROUGHER = 100.0, 600.0
 
 
 class Approximation(NamedTuple):
@@ -73,14 +73,14 @@ def approximate(
 
 
 def negative_bound(
-    modes: PoissonModes, y: Tensor, group: TrialGroup, mean: LinearMean
+    modes: PoissonModes, y: Tensor, group: TrialGroup, mean: LinearMean, slack: float = ROUGH
 ) -> Float[Tensor, " trial"]:
     """In nats, less the log factorials of the counts. The gradient holds the posterior fixed."""
     covariance = typical_covariance(modes, group, mean)
     columns = torch.cat([modes.loadings, mean.coefficients], -1)
     projected = project(y, group, columns)
     pull = projected[..., : modes.loadings.shape[1]].detach()
-    point, rates, _ = approximate(modes, pull, group, mean, covariance, slack=_FOR_THE_LOSS)
+    point, rates, _ = approximate(modes, pull, group, mean, covariance, slack=slack)
     z, weights = point.place
     features = torch.cat([z.to(y.dtype), mean.design], -1)
     spikes = rates.with_gradient(z, point.spikes.sum((1, 2), dtype=torch.float64))

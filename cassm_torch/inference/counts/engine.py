@@ -79,12 +79,16 @@ class PoissonEngine:
     bin. "joint" lets them couple the modes, as the filter always does.
     """
 
-    def __init__(self, modes: PoissonModes, sites: str = "joint") -> None:
-        self.modes, self.sites = modes, sites
+    def __init__(
+        self, modes: PoissonModes, sites: str = "joint", loss_slack: float = ROUGH
+    ) -> None:
+        self.modes, self.sites, self.loss_slack = modes, sites, loss_slack
 
     def loss(self, y: Data, gaps: list[TrialGroup], mean: LinearMean) -> Float[Tensor, " trial"]:
         parts = [
-            negative_bound(self.modes, to_tensor(y[group.rows]), group, mean.take(group.rows))
+            negative_bound(
+                self.modes, to_tensor(y[group.rows]), group, mean.take(group.rows), self.loss_slack
+            )
             for group in gaps
         ]
         return in_trial_order(parts, gaps)

@@ -17,6 +17,7 @@ from cassm_torch.errors import InputError
 from cassm_torch.inference.beliefs import Index, Moments
 from cassm_torch.inference.closed_form.engine import ClosedForm
 from cassm_torch.inference.closed_form.scalar import WEAKEST
+from cassm_torch.inference.counts.bound import ROUGH, ROUGHER
 from cassm_torch.inference.counts.engine import PoissonEngine
 from cassm_torch.inference.counts.modes import PoissonModes
 from cassm_torch.inference.counts.rates import LARGEST_LOG_RATE
@@ -177,7 +178,9 @@ class PoissonModel(StateSpaceModel):
             skipped = (spatial.diagonal() - loadings.square().sum(1)).clamp(min=0)
             patterns = rate.new_zeros(0, loadings.shape[1], 0)
         modes = PoissonModes(loadings, skipped, rate, temporal, self.sizes.bin_size, patterns)
-        return PoissonEngine(modes, "typical" if for_scoring else self.sizes.sites)
+        # A run of format 1 must resume on the loss that it has been comparing.
+        slack = ROUGHER if self.sizes.step_windows else ROUGH
+        return PoissonEngine(modes, "typical" if for_scoring else self.sizes.sites, slack)
 
     def finish_start(
         self, batches: Batches, components: Tensor, generator: torch.Generator
