@@ -136,8 +136,9 @@ class PriorMean(nn.Module):
             inner = shards.total(loadings.mT @ loadings) + 1e-4 * torch.eye(loadings.shape[1])
             shared = torch.linalg.solve(inner, shards.total(loadings.mT @ fitted))
             fitted = fitted - loadings @ shared
-            kept = _beyond_noise(shared.square().mean(0), _BINS_A_DRAW / information)
-            if self.logit_scale is not None:
+            if self.logit_scale is None:
+                kept = _beyond_noise(shared.square().mean(0), _BINS_A_DRAW / information)
+            else:
                 # Training shrinks it. Started small, it would lose the conditions to the patterns.
                 kept = self.logit_scale.sigmoid().reciprocal()
             self.shared.copy_(shared * kept / _SHARED_SCALE)

@@ -35,7 +35,8 @@ def test_an_experiment_prints_its_table_and_writes_its_figure(
     script, name, tiny, n_rows, tmp_path, monkeypatch, capsys
 ):
     module, path = script(name), tmp_path / "figure.png"
-    assert {"small", "full"} <= set(module.SIZES)
+    between = ["medium"] if name in ("scaling", "coverage") else []
+    assert list(module.SIZES) == ["small", *between, "full"]
     short = partial(simulate_lorenz, n_conditions=2, n_bins=12)
     for user in ("protocols", "paper_bands", "paper_policy"):
         monkeypatch.setattr(f"{user}.simulate_lorenz", short)

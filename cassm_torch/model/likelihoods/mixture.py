@@ -132,8 +132,7 @@ class MixtureModel(AssistedModel, PoissonModel):
 
     def pool_rates(self, share: float) -> None:
         super().pool_rates(share)
-        rate = self.targets.rate.lerp_(self.targets.rate.mean(), share)
-        self.targets.ceiling.clamp_(min=1.05 * rate)
+        self.targets.pool_rates(share)
 
     def _rates(self, part: Inferred, signal: Moments, batch: Batch, group: TrialGroup) -> _Rates:
         batch = batch.of_group(group)

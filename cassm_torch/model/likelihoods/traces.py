@@ -244,10 +244,8 @@ class TraceModel(AssistedModel, GaussianModel):
             found = belief.moments(ALL, ALL, cells).mean + prior[..., cells]
             modes[..., cells] = torch.where(observed, found, modes[..., cells])
             if ready:
-                found = self.networks.predict(scene, scene.seen * ~hidden, ready)[..., cells].mean(
-                    0
-                )
-                networks[..., cells] = torch.where(observed, found, networks[..., cells])
+                found = self.networks.predict(scene, scene.seen * ~hidden, ready)[..., cells]
+                networks[..., cells] = torch.where(observed, found.mean(0), networks[..., cells])
         predictions = torch.stack([modes, linear / self.loudness, networks / self.loudness])
         return predictions, self.trust(scene, batch).expand(*modes.shape[:2], 1)
 

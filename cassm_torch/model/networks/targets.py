@@ -12,6 +12,7 @@ from cassm_torch.data.batches import Batches
 from cassm_torch.model.statistics import neuron_moments
 
 _POOLED = 0.7  # of the population's variance is added to that which scales a neuron's input
+_HEADROOM = 1.05  # a ceiling is at least this many times the mean rate
 
 
 class Targets(nn.Module):
@@ -77,7 +78,11 @@ class CountTargets(Targets):
         rate = mean + 0.5 / count.clamp(min=1)
         self.rate.copy_(torch.where(count > 0, rate, rate[count > 0].median()))
         peaks = torch.stack([batch.y.nan_to_num(0.0).amax((0, 1)) for batch in batches()])
-        self.ceiling.copy_(peaks.amax(0).clamp(min=1).maximum(1.05 * self.rate))
+        self.ceiling.copy_(peaks.amax(0).clamp(min=1).maximum(_HEADROOM * self.rate))
+
+    def pool_rates(self, share: float) -> None:
+        self.rate.lerp_(self.rate.mean(), share)
+        self.ceiling.clamp_(min=_HEADROOM * self.rate)
 
     def expected(self, output: Tensor) -> Tensor:
         return self.ceiling * self._logit(output).sigmoid()
